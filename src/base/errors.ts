@@ -1,0 +1,32 @@
+/** Exit statuses, as documented in docs/reference.md. A signal gives 128 plus its number. */
+export const Exit = { ok: 0, failure: 1, usage: 2, keys: 3, timeout: 4 } as const;
+
+/** An error that ends the program with one line on stderr and no stack trace. */
+export class Fatal extends Error {
+  constructor(
+    message: string,
+    readonly status: number = Exit.failure,
+  ) {
+    super(message);
+  }
+}
+
+const FILE_ERRORS: Record<string, string> = {
+  ENOENT: "no such file or directory",
+  EACCES: "permission denied",
+  EPERM: "operation not permitted",
+  EISDIR: "it is a directory",
+  ENOTDIR: "part of the path is not a directory",
+  ENOSPC: "no space left on the device",
+  EROFS: "the file system is read-only",
+  EPIPE: "the reader went away",
+};
+
+export function codeOf(error: unknown): string {
+  return error instanceof Error && "code" in error ? String(error.code) : "";
+}
+
+/** The cause alone, for a message that already names the thing. */
+export function causeOf(error: unknown): string {
+  return FILE_ERRORS[codeOf(error)] ?? (error instanceof Error ? error.message : String(error));
+}

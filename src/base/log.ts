@@ -1,0 +1,31 @@
+import { writeAll } from "./files";
+import { printable } from "./text";
+
+let debugging = false;
+let program = "mandos-unlock";
+
+export function setDebug(on: boolean): void {
+  debugging = on;
+}
+
+export function setProgramName(name: string): void {
+  program = name;
+}
+
+/** Writes one line to stderr. A console that has gone away must not stop the unlock. */
+export function say(message: string): void {
+  try {
+    writeAll(2, Buffer.from(`${program}: ${printable(message)}\n`));
+  } catch {
+    // There is nowhere left to report it.
+  }
+}
+
+export function debug(message: string): void {
+  if (debugging) say(`[${(performance.now() / 1000).toFixed(3)}] ${message}`);
+}
+
+/** Writes a command's result to stdout. */
+export function print(text: string): void {
+  writeAll(1, Buffer.from(text));
+}
