@@ -1,0 +1,38 @@
+/** RFC 8446 §6. */
+export const ALERTS = {
+  close_notify: 0,
+  unexpected_message: 10,
+  bad_record_mac: 20,
+  record_overflow: 22,
+  handshake_failure: 40,
+  bad_certificate: 42,
+  unsupported_certificate: 43,
+  certificate_unknown: 46,
+  illegal_parameter: 47,
+  access_denied: 49,
+  decode_error: 50,
+  decrypt_error: 51,
+  protocol_version: 70,
+  insufficient_security: 71,
+  internal_error: 80,
+  user_canceled: 90,
+  missing_extension: 109,
+  unsupported_extension: 110,
+} as const;
+
+export type AlertName = keyof typeof ALERTS;
+
+/** A fault of the peer. `Connection` turns it into the alert that it names. */
+export class TlsError extends Error {
+  constructor(
+    readonly alert: AlertName,
+    message: string,
+  ) {
+    super(message);
+  }
+}
+
+export function describeAlert(code: number): string {
+  for (const [name, known] of Object.entries(ALERTS)) if (known === code) return name;
+  return `number ${code}`;
+}
