@@ -1,0 +1,75 @@
+/** Finding and reading the four key files. Parsing them is left to the worker. */
+import { statSync } from "node:fs";
+import { causeOf, codeOf, Exit, Fatal } from "../base/errors";
+import { readLimited } from "../base/files";
+
+export const KEY_FILE_NAMES = {
+  pubkey: "pubkey.txt",
+  seckey: "seckey.txt",
+  tlsPubkey: "tls-pubkey.pem",
+  tlsPrivkey: "tls-privkey.pem",
+} as const;
+
+export type KeyRole = keyof typeof KEY_FILE_NAMES;
+export const KEY_ROLES: KeyRole[] = ["pubkey", "seckey", "tlsPubkey", "tlsPrivkey"];
+
+export const IMAGE_KEY_DIRECTORY = "/conf/conf.d/mandos";
+export const OWN_KEY_DIRECTORY = "/etc/mandos-unlock/keys";
+export const KEY_DIRECTORIES: string[] = [
+  IMAGE_KEY_DIRECTORY,
+  OWN_KEY_DIRECTORY,
+  "/etc/keys/mandos",
+  "/etc/mandos/keys",
+];
+
+export interface KeyFile {
+  path: string;
+  bytes: Buffer;
+}
+
+export type KeyFiles = Record<KeyRole, KeyFile>;
+export type KeyLocations = Partial<Record<KeyRole | "keydir", string>>;
+
+export function keyError(file: Pick<KeyFile, "path">, cause: string): Fatal {
+  return new Fatal(`${file.path}: ${cause}`, Exit.keys);
+}
+
+export function mapRoles<T>(make: (role: KeyRole) => T): Record<KeyRole, T> {
+  return {
+    pubkey: make("pubkey"),
+    seckey: make("seckey"),
+    tlsPubkey: make("tlsPubkey"),
+    tlsPrivkey: make("tlsPrivkey"),
+  };
+}
+
+/** A directory that we may not search counts, so that the error says "permission denied". */
+export function holdsKeys(directory: string): boolean {
+  return KEY_ROLES.some((role: KeyRole): boolean => {
+    try {
+      return !!statSync(`${directory}/${KEY_FILE_NAMES[role]}`);
+    } catch (error) {
+      return codeOf(error) === "EACCES";
+    }
+  });
+}
+
+export function keyDirectory(locations: KeyLocations): string {
+  return locations.keydir ?? KEY_DIRECTORIES.find(holdsKeys) ?? OWN_KEY_DIRECTORY;
+}
+
+export function readKeyFiles(locations: KeyLocations): KeyFiles {
+  const directory = keyDirectory(locations).replace(/\/+$/, "");
+  return mapRoles((role: KeyRole): KeyFile => {
+    const path = locations[role] ?? `${directory}/${KEY_FILE_NAMES[role]}`;
+    try {
+      return { path, bytes: readLimited(path) };
+    } catch (error) {
+      const hints: Record<string, string> = {
+        ENOENT: "; make keys with `mandos-unlock keygen`, or name them with --keydir",
+        EACCES: "; run as root, or name other keys with --keydir",
+      };
+      throw keyError({ path }, `${causeOf(error)}${hints[codeOf(error)] ?? ""}`);
+    }
+  });
+}

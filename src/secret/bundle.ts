@@ -1,0 +1,42 @@
+/** One secret that holds a key for each volume. docs/protocol.md defines the format. */
+
+const MAGIC = "mandos-unlock-bundle ";
+const VERSION = "1";
+/** The name of the key for every volume that is not listed. */
+export const ANY_VOLUME = "*";
+
+export function isBundle(secret: Buffer): boolean {
+  return secret.toString("latin1", 0, MAGIC.length) === MAGIC;
+}
+
+export function encodeBundle(keys: Map<string, Buffer>): Buffer {
+  const lines = [...keys].map(
+    ([name, key]: [string, Buffer]): string => `${key.toString("base64")} ${name}\n`,
+  );
+  return Buffer.from(`${MAGIC}${VERSION}\n${lines.join("")}`);
+}
+
+/** A plain secret is the key of any volume. Errors never quote the secret. */
+export function decodeKeys(secret: Buffer): Map<string, Buffer> {
+  if (!isBundle(secret)) return new Map([[ANY_VOLUME, secret]]);
+  const [head, ...lines] = secret.toString().trimEnd().split(/\r?\n/);
+  if (head !== MAGIC + VERSION)
+    throw new Error("its bundle has a newer format; upgrade mandos-unlock");
+  return new Map(
+    lines.map((line: string): [string, Buffer] => {
+      const space = line.indexOf(" ");
+      const key = Buffer.from(line.slice(0, Math.max(space, 0)), "base64");
+      if (space < 1 || key.toString("base64") !== line.slice(0, space))
+        throw new Error("its bundle is damaged");
+      return [line.slice(space + 1), key];
+    }),
+  );
+}
+
+/** Throws, with the cause, when the secret has nothing for this volume. */
+export function keyFor(secret: Buffer, volume: string | undefined): Buffer {
+  const keys = decodeKeys(secret);
+  const key = keys.get(volume ?? ANY_VOLUME) ?? keys.get(ANY_VOLUME);
+  if (key) return key;
+  throw new Error(`its bundle has keys only for ${[...keys.keys()].join(", ").slice(0, 200)}`);
+}

@@ -1,0 +1,47 @@
+/**
+ * Members of the OpenPGP library's packets that its type definitions leave out or mark private.
+ * The library's version is pinned, and the interop tests exercise each of them.
+ */
+import type { AnyKeyPacket, Config, KeyID } from "openpgp";
+import type { RsaParameters } from "./rsa";
+
+export interface SessionKeyPacket {
+  version: number;
+  publicKeyID: KeyID;
+  publicKeyAlgorithm: number;
+  encrypted: { c?: Uint8Array };
+  sessionKey: Uint8Array;
+  sessionKeyAlgorithm: number | null;
+  decrypt(key: AnyKeyPacket): Promise<void>;
+}
+
+export interface LiteralPacket {
+  format: number;
+  getBytes(): Uint8Array;
+}
+
+export interface SignaturePacket {
+  issuerKeyID: KeyID;
+  signatureType: number;
+  verify(
+    key: AnyKeyPacket,
+    type: number,
+    literal: LiteralPacket,
+    date: null,
+    detached: false,
+    config: Config,
+  ): Promise<void>;
+}
+
+interface Packets {
+  filterByTag(...tags: number[]): unknown[];
+}
+
+export function packetsOf<T>(packets: unknown, ...tags: number[]): T[] {
+  return [...(packets as Packets).filterByTag(...tags)] as T[];
+}
+
+export function rsaParameters(key: AnyKeyPacket): RsaParameters {
+  const { publicParams, privateParams } = key as { publicParams: object; privateParams?: object };
+  return { ...publicParams, ...privateParams } as RsaParameters;
+}
