@@ -1,0 +1,36 @@
+import type { Endpoint } from "../network/address";
+
+/** A place where a server may be. */
+export interface Candidate extends Endpoint {
+  /** The index of the link to use, or 0 to let the routing table choose. */
+  link: number;
+  /** What it announced itself as, or what the user called it. */
+  name: string;
+}
+
+export function labelOf({ address, port, link }: Candidate, linkName: string): string {
+  return `${address}${link === 0 ? "" : `%${linkName}`} port ${port}`;
+}
+
+export const SERVER_STATES = [
+  "found",
+  "unreachable",
+  "handshake failed",
+  "waiting",
+  "refused",
+  "broke off",
+  "undecryptable",
+  "served",
+] as const;
+
+export type ServerState = (typeof SERVER_STATES)[number];
+
+export interface ServerStatus {
+  /** Address, link and port. */
+  server: string;
+  name: string;
+  state: ServerState;
+  detail: string;
+  /** Since the start of the attempt. */
+  milliseconds: number;
+}
