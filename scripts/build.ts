@@ -1,0 +1,42 @@
+/**
+ * Compiles one executable.
+ * Usage: bun scripts/build.ts ENTRY OUTPUT [RUNTIME]
+ * With RUNTIME, a Bun executable for another architecture, it cross-compiles.
+ */
+import { renameSync } from "node:fs";
+import { patchLibraries } from "./patches";
+
+/** bun:ffi hides from the compiler what is used, so we name what is not. */
+const UNUSED_FEATURES: string[] = `
+  archive brotli bun-jsc bundler color cookie cron crypto-hasher csrf dialogs fetch fs-router glob
+  hash html-rewriter http2 http3 image inspector intl-segmenter ipc json5 jsonc jsonl markdown
+  native-addons node-vm password plugin process-report profiler redis s3 secrets semver serve
+  shell source-maps sql sqlite temporal terminal test toml url-pattern webassembly websocket
+  webview worker xml yaml`
+  .trim()
+  .split(/\s+/);
+
+const [entry, output, runtime] = process.argv.slice(2);
+if (!entry || !output) throw new Error("usage: build.ts ENTRY OUTPUT [RUNTIME]");
+
+const compile = {
+  outfile: `${output}.new`,
+  autoloadDotenv: false,
+  autoloadBunfig: false,
+  trim: { remove: UNUSED_FEATURES, locales: ["en"] },
+  // The ahead-of-time compiler cannot cross-compile.
+  ...(runtime
+    ? { executablePath: runtime, target: `bun-linux-${process.arch === "x64" ? "arm64" : "x64"}` }
+    : { aot: true, aotHarden: ["proof-checks", "bounds-checks"], functionSource: false }),
+};
+
+const { logs } = await Bun.build({
+  entrypoints: [entry],
+  target: "bun",
+  format: "esm",
+  minify: true,
+  plugins: [patchLibraries],
+  compile: compile as Bun.CompileBuildOptions,
+});
+for (const log of logs) if (log.level === "warning") console.error(log);
+renameSync(`${output}.new`, output);

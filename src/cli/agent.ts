@@ -1,0 +1,40 @@
+/** `mandos-unlock agent`, which the boot scripts and units start. */
+import { Exit } from "../base/errors";
+import { type AgentSettings, runAgent } from "../boot/agent";
+import { askpass } from "../boot/askpass";
+import { inInitramfs } from "../boot/initramfs";
+import { SystemdAsker } from "../boot/systemd";
+import { zfsInitramfs } from "../boot/zfs-initramfs";
+import { readKeyFiles } from "../keys/files";
+import { addClientFlags, loadSettings, newCommand, parse } from "./command";
+import { untilSignalled, withTimeout } from "./lifetime";
+
+const EPILOGUE = `Outside an initramfs it answers systemd's questions, uses the network as it
+stands, and ends when no question is left.
+
+Example:
+  systemctl enable --now mandos-unlock-disks.path`;
+
+const SIGTERM_STATUS = 143;
+
+export async function main(args: string[]): Promise<number> {
+  const command = newCommand(
+    "mandos-unlock agent",
+    "Answers the passphrase prompts of encrypted disks with secrets from Mandos servers.",
+    EPILOGUE,
+  );
+  const given = addClientFlags(command);
+  command.option("--systemd", "in an initramfs, answer systemd's questions, not askpass's");
+  const { systemd } = parse(command, args).opts<{ systemd?: boolean }>();
+  const settings = loadSettings(given);
+  if (settings.isOff) return Exit.ok;
+  let agent: AgentSettings;
+  if (!inInitramfs()) agent = { askers: [new SystemdAsker(true)], reach: "none", isEager: false };
+  else if (systemd) agent = { askers: [new SystemdAsker(false)], reach: "boot", isEager: false };
+  else agent = { askers: [askpass, zfsInitramfs], reach: "boot", isEager: true };
+  const { signal } = withTimeout(untilSignalled(), settings.timeout);
+  await runAgent(agent, settings, readKeyFiles(settings.keys), signal);
+  // SIGTERM is how the boot tells us that it needs us no more.
+  if (signal.aborted && signal.reason?.status !== SIGTERM_STATUS) throw signal.reason;
+  return Exit.ok;
+}

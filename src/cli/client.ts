@@ -1,0 +1,117 @@
+/** With no subcommand: mandos-client(8mandos), and the keyscript. */
+import { causeOf, Exit, Fatal } from "../base/errors";
+import { writeAll } from "../base/files";
+import { print } from "../base/log";
+import { volumeInEnvironment } from "../boot/luks";
+import type { Asker, Volume } from "../boot/prompt";
+import { Narrator } from "../fetch/narrator";
+import { narrated, supervise } from "../fetch/session";
+import { readKeyFiles } from "../keys/files";
+import { keyFor } from "../secret/bundle";
+import {
+  addClientFlags,
+  type Given,
+  type Loaded,
+  loadSettings,
+  newCommand,
+  parse,
+} from "./command";
+import { untilSignalled, withTimeout } from "./lifetime";
+
+const USAGE =
+  "[options] [KEY-FIELD]\n       mandos-unlock keygen|enroll|check|discover|agent [options]";
+
+const EPILOGUE = `Commands, each with its own --help:
+  keygen    make this machine's keys
+  enroll    print this machine's section for the server's clients.conf
+  check     prove, before a reboot, that this machine will unlock
+  discover  list the servers on each link
+  agent     answer passphrase prompts; the boot scripts start it
+
+Examples:
+  mandos-unlock --connect '[fe80::1%eth0]:9601' | wc -c
+  mandos-unlock --timeout 30 --volume data | cryptsetup open --key-file=- /dev/sdb data
+
+Exit status: 0 done, 1 failure, 2 bad flag or setting, 3 bad keys, 4 time-out,
+128+N signal N.`;
+
+async function fetchOnce(settings: Loaded, volume: string | undefined): Promise<Buffer> {
+  const keys = readKeyFiles(settings.keys);
+  const lifetime = withTimeout(untilSignalled(), settings.timeout);
+  const narrator = new Narrator();
+  let key: Buffer | undefined;
+  const deliver = (server: string, secret: Buffer): void => {
+    try {
+      key = keyFor(secret, volume);
+      lifetime.abort();
+    } catch (error) {
+      const what = volume === undefined ? "needs --volume NAME" : `has no key for ${volume}`;
+      narrator.remark(`${server} bundle`, `the secret from ${server} ${what}: ${causeOf(error)}`);
+    }
+  };
+  await supervise(settings, keys, "boot", narrated(narrator, deliver)).run(lifetime.signal);
+  if (!key) throw lifetime.signal.reason;
+  return key;
+}
+
+async function fetchAsKeyscript(given: Given, volume: Volume): Promise<Buffer> {
+  const { raceWithPrompt } = await import("../boot/keyscript");
+  const { runAgent } = await import("../boot/agent");
+  const signalled = untilSignalled();
+  const fetch = async (asker: Asker, over: AbortSignal): Promise<void> => {
+    const settings = loadSettings(given);
+    if (settings.isOff) return;
+    const { signal } = withTimeout(over, settings.timeout);
+    await runAgent(
+      { askers: [asker], reach: "boot", isEager: true },
+      settings,
+      readKeyFiles(settings.keys),
+      signal,
+    );
+    if (!over.aborted) throw signal.reason;
+  };
+  const passphrase = await raceWithPrompt(volume, fetch, signalled);
+  if (!passphrase) throw signalled.reason ?? new Fatal(`no passphrase for ${volume.name}`);
+  return passphrase;
+}
+
+export async function main(args: string[]): Promise<number> {
+  const command = newCommand(
+    "mandos-unlock",
+    "Fetches this machine's secret from a Mandos server and writes it to stdout.",
+    EPILOGUE,
+  )
+    .usage(USAGE)
+    .argument("[KEY-FIELD]", "crypttab's third field, which a keyscript is given; ignored");
+  const given = addClientFlags(command);
+  command
+    .option("--volume <NAME>", "take this volume's key from a bundle")
+    .option("--usage", "show a short usage message");
+  const volume = volumeInEnvironment(process.env);
+  // cryptsetup passes the field as it stands, even if it looks like a flag.
+  parse(command, volume && args.length === 1 && args[0] === process.env.CRYPTTAB_KEY ? [] : args);
+  const options = command.opts<{ volume?: string; usage?: boolean }>();
+  if (options.usage) {
+    const flags = command.options.map(
+      ({ flags: text }: { flags: string }): string => `[${text.replace(", ", "|")}]`,
+    );
+    print(
+      `Usage: mandos-unlock ${flags.join(" ").replace(/(.{1,64}\])(?: |$)/g, "$1\n       ")}[KEY-FIELD]\n`,
+    );
+    return Exit.ok;
+  }
+  // A mistyped command must not end with the secret on the screen.
+  const [field = "none"] = command.args;
+  if (!volume && !/^(none|-)$|\//.test(field)) {
+    throw new Fatal(`"${field}" is not a command; see mandos-unlock --help`, Exit.usage);
+  }
+  const secret = volume
+    ? await fetchAsKeyscript(given, { ...volume, name: options.volume ?? volume.name })
+    : await fetchOnce(loadSettings(given), options.volume);
+  try {
+    writeAll(1, secret);
+  } catch (error) {
+    throw new Fatal(`cannot write the secret: ${causeOf(error)}`);
+  }
+  return Exit.ok;
+}

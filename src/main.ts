@@ -1,0 +1,35 @@
+/** Picks the command. Each is loaded only when it runs, which keeps the start fast. */
+import { causeOf, Exit, Fatal } from "./base/errors";
+import { say } from "./base/log";
+import { startWorkerEarly, WORKER_COMMAND } from "./fetch/worker-process";
+import { clearAmbientCapabilities, forbidDumps } from "./linux/privileges";
+
+interface CommandModule {
+  main(args: string[]): Promise<number>;
+}
+
+const COMMANDS = new Map<string, () => Promise<CommandModule>>([
+  [WORKER_COMMAND, (): Promise<CommandModule> => import("./fetch/worker")],
+  ["--internal-image", (): Promise<CommandModule> => import("./cli/image")],
+  ["agent", (): Promise<CommandModule> => import("./cli/agent")],
+]);
+
+async function dispatch(args: string[]): Promise<number> {
+  forbidDumps();
+  clearAmbientCapabilities();
+  const [first = "", ...rest] = args;
+  // A keyscript's argument is crypttab's key field, whatever that spells.
+  const isKeyField = process.env.CRYPTTAB_KEY === first && rest.length === 0;
+  const load = isKeyField ? undefined : COMMANDS.get(first);
+  if (load) return (await load()).main(rest);
+  startWorkerEarly();
+  return (await import("./cli/client")).main(args);
+}
+
+dispatch(process.argv.slice(2)).then(
+  (status: number): never => process.exit(status),
+  (error: unknown): never => {
+    say(causeOf(error));
+    process.exit(error instanceof Fatal ? error.status : Exit.failure);
+  },
+);
