@@ -1,0 +1,79 @@
+#!/bin/sh
+# Installs or removes the client. Keys and edited settings are never touched.
+# Usage: [PREFIX=/usr/local] [DESTDIR=] [BINARY=dist/mandos-unlock] install.sh install|uninstall
+set -eu
+
+action=$1
+prefix=${PREFIX:-/usr/local}
+prefix=${prefix%/}
+destdir=${DESTDIR:-}
+share=$prefix/share/mandos-unlock
+
+# initramfs-tools and dracut read fixed places. Any other prefix stays self-contained.
+etc=$prefix/etc
+initramfs=$prefix/share/initramfs-tools
+initramfs_conf=$initramfs/conf-hooks.d
+dracut=$prefix/lib/dracut/modules.d/90mandos-unlock
+case $prefix in
+/usr) etc=/etc ;;
+/usr/local)
+	etc=/etc
+	initramfs=/etc/initramfs-tools
+	initramfs_conf=$initramfs/conf.d
+	dracut=/usr/lib/dracut/modules.d/90mandos-unlock
+	;;
+*) [ "$action" != install ] || echo "With PREFIX=$prefix, link the files in $initramfs or $dracut into place yourself." >&2 ;;
+esac
+
+# Handles one file: its mode, source and target.
+file() {
+	target=$destdir$3
+	if [ "$action" = uninstall ]; then
+		rm -f "$target"
+		return
+	fi
+	install -D -m "$1" "$2" "$target"
+	if [ "$2" != "${BINARY:-dist/mandos-unlock}" ]; then
+		sed -i "s|@PREFIX@|$(printf %s "$prefix" | sed 's/[|&\\]/\\&/g')|g" "$target"
+	fi
+}
+
+# Handles files that keep their names: the target directory, then the sources.
+into() {
+	directory=$1
+	shift
+	for source; do
+		if [ -x "$source" ]; then mode=755; else mode=644; fi
+		file "$mode" "$source" "$directory/${source##*/}"
+	done
+}
+
+umask 022
+file 755 "${BINARY:-dist/mandos-unlock}" "$prefix/sbin/mandos-unlock"
+into "$share/initramfs" initramfs-tools/lib/*
+into "$share/network-hooks" hooks/network/*
+into "$share" hooks/zfs-load-key
+into "$initramfs/hooks" initramfs-tools/hooks/*
+for stage in init-premount local-block local-premount init-bottom; do
+	into "$initramfs/scripts/$stage" "initramfs-tools/scripts/$stage"/*
+done
+file 644 initramfs-tools/conf "$initramfs_conf/zz-mandos-unlock"
+into "$dracut" dracut/*
+into "$prefix/lib/systemd/system" packaging/systemd/mandos-unlock-check.* packaging/systemd/mandos-unlock-disks.*
+into "$prefix/share/man/man8" packaging/mandos-unlock.8
+file 644 packaging/completion/mandos-unlock.bash "$prefix/share/bash-completion/completions/mandos-unlock"
+if [ "$prefix" = /usr ]; then zsh=vendor-completions; else zsh=site-functions; fi
+file 644 packaging/completion/mandos-unlock.zsh "$prefix/share/zsh/$zsh/_mandos-unlock"
+into "$prefix/share/doc/mandos-unlock" README.md LICENSE THIRD-PARTY.md
+into "$prefix/share/doc/mandos-unlock/docs" docs/*.md
+
+settings=$etc/mandos-unlock/mandos-unlock.conf
+if [ "$action" = install ]; then
+	install -d "$destdir$etc/mandos-unlock/network-hooks.d"
+	[ -e "$destdir$settings" ] || file 644 packaging/mandos-unlock.conf "$settings"
+else
+	! cmp -s packaging/mandos-unlock.conf "$destdir$settings" || rm "$destdir$settings"
+	for directory in "$share" "$dracut" "$prefix/share/doc/mandos-unlock" "$etc/mandos-unlock"; do
+		[ ! -d "$destdir$directory" ] || find "$destdir$directory" -type d -empty -delete
+	done
+fi
