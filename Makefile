@@ -1,0 +1,105 @@
+# `make help` lists the targets.
+
+PREFIX ?= /usr/local
+DESTDIR ?=
+# Picks tests by a word in their name.
+T ?=
+FUZZ_MINUTES ?= 20
+
+BIN := node_modules/.bin
+BUN := $(BIN)/bun
+MODULES := node_modules/.installed
+VERSION := $(shell sed -n 's/^  "version": "\(.*\)",$$/\1/p' package.json)
+ARCH := $(shell dpkg --print-architecture 2>/dev/null)
+SOURCES := $(shell find src -name '*.ts') scripts/build.ts scripts/patches.ts package.json
+CLIENT_SOURCES := $(filter-out src/server/%,$(SOURCES))
+SHIPPED := $(shell find initramfs-tools hooks dracut packaging docs -type f) \
+	scripts/install.sh scripts/deb.sh README.md LICENSE THIRD-PARTY.md
+SHELL_SCRIPTS := $(shell grep -rlE '^\#!/bin/(ba)?sh|^\# shellcheck shell=' \
+	.ci dracut hooks initramfs-tools packaging scripts test)
+HOST_PACKAGES := mmdebstrap debian-archive-keyring iproute2 util-linux qemu-system-x86 \
+	cryptsetup-bin e2fsprogs zstd
+DEB := dist/mandos-unlock_$(VERSION)_$(ARCH).deb
+ARM64_DEB := dist/mandos-unlock_$(VERSION)_arm64.deb
+PICK := $(if $(T),--test-name-pattern '$(T)')
+
+.PHONY: build help deb deb-arm64 install uninstall demo lint test test-unit test-interop \
+	test-boot test-package fuzz bench rig clean
+.DELETE_ON_ERROR:
+
+build: dist/mandos-unlock ## compile the executables into dist/
+
+help:
+	@sed -n 's/^\([a-z0-9-]*\):.*## /\1\t/p' Makefile | expand -t 14
+
+$(MODULES): package.json $(wildcard package-lock.json)
+	npm $(if $(wildcard package-lock.json),ci,install) --include=dev --ignore-scripts --no-audit --no-fund
+	cd node_modules/bun && node install.js
+	touch $@
+
+dist/mandos-unlock: $(CLIENT_SOURCES) $(MODULES)
+	$(BUN) scripts/build.ts src/main.ts $@
+
+dist/arm64/bun: $(MODULES)
+	mkdir -p $(@D)
+	cd $(@D) && tar -xzmf "$$(npm pack --silent @oven/bun-linux-aarch64@$$(../../$(BUN) --version))" \
+		--strip-components=2 package/bin/bun && rm ./*.tgz
+
+dist/arm64/mandos-unlock: $(CLIENT_SOURCES) dist/arm64/bun
+	$(BUN) scripts/build.ts src/main.ts $@ dist/arm64/bun
+
+deb: $(DEB) ## build the Debian packages into dist/
+deb-arm64: $(ARM64_DEB) ## cross-build the client's package for arm64
+
+$(DEB): dist/mandos-unlock
+ifneq ($(ARCH),arm64)
+$(ARM64_DEB): dist/arm64/mandos-unlock
+endif
+dist/mandos-unlock_$(VERSION)_%.deb: $(SHIPPED)
+	rm -rf dist/stage-$*
+	BINARY=$(filter dist/%,$^) PREFIX=/usr DESTDIR=dist/stage-$* scripts/install.sh install
+	scripts/deb.sh mandos-unlock $* dist/stage-$* packaging/debian
+
+install: dist/mandos-unlock ## install the client; honours PREFIX and DESTDIR
+	PREFIX='$(PREFIX)' DESTDIR='$(DESTDIR)' scripts/install.sh install
+
+uninstall: ## remove what `install` put there, but no key
+	PREFIX='$(PREFIX)' DESTDIR='$(DESTDIR)' scripts/install.sh uninstall
+
+rig: $(MODULES)
+	@[ "$$(id -u)" = 0 ] || { echo "This needs root, for namespaces and Debian roots." >&2; exit 1; }
+	@scripts/setup.sh $(HOST_PACKAGES)
+	@scripts/debian-root.sh peer bookworm >/dev/null
+
+demo: rig dist/mandos-unlock ## watch the client find a server and print its secret (root)
+	@$(BUN) test/demo.ts
+
+lint: $(MODULES) ## Biome, tsc and shellcheck
+	@command -v shellcheck >/dev/null || scripts/setup.sh shellcheck
+	$(BIN)/biome ci --error-on-warnings .
+	$(BIN)/tsc
+	shellcheck --external-sources $(SHELL_SCRIPTS)
+
+test: lint test-unit test-interop ## all but the long boot suite (root)
+	$(MAKE) test-boot T='smoke'
+
+test-unit: $(MODULES) ## unit and property tests
+	$(BUN) test $(PICK) ./test/unit
+
+test-interop: rig build ## the compiled binaries against real peers (root)
+	$(BUN) test --max-concurrency 4 $(PICK) ./test/interop
+
+test-package: rig deb deb-arm64 ## lintian, arm64 and the ways to install (root)
+	$(BUN) test --max-concurrency 2 $(PICK) ./test/package
+
+test-boot: rig deb ## QEMU boots; T=word picks cases (root)
+	$(BUN) test --max-concurrency 2 $(PICK) ./test/boot
+
+fuzz: $(MODULES) ## the property tests with fresh seeds, for FUZZ_MINUTES
+	$(BUN) scripts/fuzz.ts $(FUZZ_MINUTES)
+
+bench: rig deb ## ratios to Debian's programs; T=word picks a part (root)
+	$(BUN) bench/main.ts $(T)
+
+clean: ## remove dist/
+	rm -rf dist
