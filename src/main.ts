@@ -11,6 +11,10 @@ interface CommandModule {
 const COMMANDS = new Map<string, () => Promise<CommandModule>>([
   [WORKER_COMMAND, (): Promise<CommandModule> => import("./fetch/worker")],
   ["--internal-image", (): Promise<CommandModule> => import("./cli/image")],
+  ["check", (): Promise<CommandModule> => import("./cli/check")],
+  ["discover", (): Promise<CommandModule> => import("./cli/discover")],
+  ["enroll", (): Promise<CommandModule> => import("./cli/enroll")],
+  ["keygen", (): Promise<CommandModule> => import("./cli/keygen")],
   ["agent", (): Promise<CommandModule> => import("./cli/agent")],
 ]);
 

@@ -98,3 +98,10 @@ export function loadSettings({ flags, settingsFile }: Given): Loaded {
   setDebug(settings.debug);
   return { ...settings, configureIp: kernel?.configureIp, isOff: kernel?.off ?? false };
 }
+
+/** All in ASCII, so that no character from the network can act on a terminal. */
+export function printJson(value: unknown): void {
+  const escaped = (character: string): string =>
+    `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`;
+  print(`${JSON.stringify(value, undefined, 2).replace(/[^\n -~]/g, escaped)}\n`);
+}

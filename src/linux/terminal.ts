@@ -10,3 +10,7 @@ export function hideTyping(fd: number): () => void {
   checked(libc.tcsetattr(fd, NOW, quiet));
   return (): void => void libc.tcsetattr(fd, NOW, original);
 }
+
+export function isTerminal(fd: number): boolean {
+  return libc.tcgetattr(fd, Buffer.alloc(64)) === 0;
+}

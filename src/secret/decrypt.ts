@@ -16,6 +16,7 @@ import { MAX_SECRET_LENGTH } from "./limits";
 import {
   type LiteralPacket,
   packetsOf,
+  readRemaining,
   rsaParameters,
   type SessionKeyPacket,
   type SignaturePacket,
@@ -67,6 +68,7 @@ export class Decrypter {
   async open(blob: Buffer): Promise<Buffer> {
     try {
       const { packets } = (await this.#decrypt(await parse(blob))).unwrapCompressed();
+      await readRemaining(packets);
       const [literal, ...others] = packetsOf<LiteralPacket>(packets, enums.packet.literalData);
       if (!literal || others.length > 0) throw new Undecryptable("it holds no single secret");
       const bytes = literal.getBytes();

@@ -35,6 +35,17 @@ export interface SignaturePacket {
 
 interface Packets {
   filterByTag(...tags: number[]): unknown[];
+  push(packet: unknown): void;
+  stream?: { getReader(): { read(): Promise<{ done: boolean; value: unknown }> } } | null;
+}
+
+/** The library stops parsing at the literal data, and a signature comes after that. */
+export async function readRemaining(packets: unknown): Promise<void> {
+  const list = packets as Packets;
+  const reader = list.stream?.getReader();
+  for (let next = await reader?.read(); next && !next.done; next = await reader?.read()) {
+    list.push(next.value);
+  }
 }
 
 export function packetsOf<T>(packets: unknown, ...tags: number[]): T[] {

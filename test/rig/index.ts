@@ -6,12 +6,10 @@ export { expect } from "bun:test";
 export type { Host } from "./host";
 export { QUICK } from "./keys";
 export type { Lab } from "./lab";
-export { BINARY } from "./paths";
+export { BINARY, SECRET } from "./paths";
 export { childrenOf, until } from "./process";
 
 /** A test in a lab of its own, run beside others. The limit allows for building a Debian root. */
 export function labTest(name: string, work: (lab: Lab) => Promise<void>, minutes = 8) {
   test.concurrent(name, () => withLab(work, minutes * 60_000), (minutes + 1) * 60_000);
 }
-
-export const SECRET = "correct horse battery staple";

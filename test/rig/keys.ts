@@ -1,7 +1,7 @@
 /** Keys and clients.conf sections made by Debian's mandos-keygen, cached between runs. */
 import { existsSync, readFileSync } from "node:fs";
 import type { Host, Suite } from "./host";
-import { once, SHARED } from "./paths";
+import { digest, once, SHARED } from "./paths";
 
 /** Short OpenPGP keys, where those are not the point. */
 export const QUICK = "--length 2048 --sublength 2048";
@@ -16,9 +16,6 @@ export interface KeySpec {
 }
 
 type Borrow = <T>(suite: Suite, work: (host: Host) => Promise<T>) => Promise<T>;
-
-const digest = (data: string | Uint8Array) =>
-  new Bun.CryptoHasher("sha256").update(data).digest("hex").slice(0, 16);
 
 export class Keys {
   private constructor(
@@ -74,13 +71,16 @@ export class Keys {
     return `${this.file(name)}${settings.join("\n")}\n`;
   }
 
-  async keyId() {
-    return /key_id = (\w+)/.exec(await this.section("any"))?.[1] ?? "";
+  get keyId() {
+    const pem = this.file("tls-pubkey.pem")
+      .toString()
+      .replace(/-----.*-----/g, "");
+    return new Bun.CryptoHasher("sha256").update(Buffer.from(pem, "base64")).digest("hex");
   }
 
   /** A section that serves exactly these bytes. */
-  async serving(blob: Uint8Array) {
-    return `[${this.name}]\nkey_id = ${await this.keyId()}\nsecret = ${Buffer.from(blob).toString("base64")}\n`;
+  serving(blob: Uint8Array) {
+    return `[${this.name}]\nkey_id = ${this.keyId}\nfingerprint =\nsecret = ${Buffer.from(blob).toString("base64")}\n`;
   }
 
   /** Encrypts to these keys with GnuPG on `host`. */

@@ -14,6 +14,8 @@ export interface PlugOptions {
   carrier?: boolean;
   addresses?: string[];
   mac?: string;
+  /** Isolated links hear all but each other. */
+  isolated?: boolean;
 }
 
 export interface HostOptions extends RootSpec, PlugOptions {
@@ -43,7 +45,7 @@ export class Lab {
 
   /** Makes the bridge on first use. */
   async lan(name = "lan") {
-    const create = `ip link add ${name} up type bridge mcast_snooping 0 forward_delay 0`;
+    const create = `ip link add name ${name} up type bridge mcast_snooping 0 forward_delay 0`;
     if (!this.#lans.has(name)) this.#lans.set(name, this.hub.sh(create));
     await this.#lans.get(name);
     return name;
@@ -53,7 +55,7 @@ export class Lab {
   async plug(
     host: Host,
     link: string,
-    { lan, up, carrier = true, addresses = [], mac }: PlugOptions = {},
+    { lan, up, carrier = true, addresses = [], mac, isolated }: PlugOptions = {},
   ) {
     const port = `port${this.#count++}`;
     // Process numbers are those of this machine, so this runs outside the switch's PID namespace.
@@ -67,6 +69,7 @@ export class Lab {
     ];
     await Bun.$`nsenter --target=${this.hub.init.pid} --net ip link add ${port} type veth ${peer}`;
     await this.hub.sh(`ip link set ${port} master ${await this.lan(lan)} ${carrier ? "up" : ""}`);
+    if (isolated) await this.hub.sh(`bridge link set dev ${port} isolated on`);
     if (up)
       await host.sh(`echo 0 >/proc/sys/net/ipv6/conf/${link}/accept_dad; ip link set ${link} up`);
     for (const address of addresses) await host.sh(`ip address add ${address} dev ${link}`);

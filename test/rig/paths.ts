@@ -8,6 +8,8 @@ export const SHARED = `${CACHE}/shared`;
 /** The binary under test, as hosts see it. */
 export const BINARY = "/project/dist/mandos-unlock";
 
+export const SECRET = "correct horse battery staple";
+
 mkdirSync(SHARED, { recursive: true });
 
 const memos = new Map<string, Promise<unknown>>();
@@ -17,3 +19,6 @@ export function once<T>(key: string, make: () => Promise<T>) {
   if (!memos.has(key)) memos.set(key, make());
   return memos.get(key) as Promise<T>;
 }
+
+export const digest = (data: string | Uint8Array) =>
+  new Bun.CryptoHasher("sha256").update(data).digest("hex").slice(0, 16);

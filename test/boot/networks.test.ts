@@ -1,0 +1,107 @@
+/** Kernel options, other subnets and stacked links. */
+import type { Lab } from "../rig";
+import { boot, bootTest, expect, SECRET } from "./rig";
+
+/** The guest's lan is 192.0.2.0/24, and the server is behind a router. */
+async function otherSubnet(lab: Lab) {
+  const router = await lab.host({
+    up: true,
+    addresses: ["192.0.2.1/24"],
+    layers: ["dnsmasq-base"],
+  });
+  await lab.plug(router, "eth1", { lan: "far", up: true, addresses: ["198.51.100.1/24"] });
+  await router.sh("echo 1 >/proc/sys/net/ipv4/ip_forward");
+  const server = await lab.server({ secret: SECRET, lan: "far", addresses: ["198.51.100.2/24"] });
+  await server.host.sh("ip route add default via 198.51.100.1");
+  return router;
+}
+
+const STATIC = "net.ifnames=0 ip=192.0.2.2::192.0.2.1:255.255.255.0::eth0:off";
+
+bootTest("mandos=connect:ADDRESS:PORT and ip= reach another subnet", async (lab) => {
+  await otherSubnet(lab);
+  const machine = await boot(lab, { append: `${STATIC} mandos=connect:198.51.100.2:9601` });
+  await machine.reachesRoot();
+  expect(await machine.leftovers()).toBe("");
+});
+
+bootTest("a host name in the settings is reached through DHCP and DNS", async (lab) => {
+  const router = await otherSubnet(lab);
+  const dnsmasq =
+    "dnsmasq -d --no-ping --no-resolv --dhcp-range=192.0.2.50,192.0.2.60 --host-record=keys.example,198.51.100.2";
+  await router.start(dnsmasq.split(" ")).sees("started");
+  const machine = await boot(lab, { settings: "server = keys.example:9601\nretry = 1" });
+  await machine.reachesRoot();
+  expect(await machine.leftovers()).toBe("");
+});
+
+bootTest("a link that the root needs stays configured", async (lab) => {
+  const router = await otherSubnet(lab);
+  await router.start("dnsmasq -d --no-resolv".split(" ")).sees("started");
+  // Stands for an iSCSI session, which is a TCP connection that outlives the initramfs.
+  const session =
+    "until [ -e /run/net-eth0.conf ]; do sleep 0.2; done; sleep 999 | nc 192.0.2.1 53 &";
+  const script = "/etc/initramfs-tools/scripts/local-top/a-san";
+  const setup = `printf '#!/bin/sh\\n[ "$1" != prereqs ] || exit 0\\n%s\\n' '${session}' >${script}; chmod +x ${script}`;
+  const machine = await boot(lab, { setup, append: `${STATIC} mandos=connect:198.51.100.2:9601` });
+  await machine.reachesRoot();
+  expect(await machine.sh("ip -o address show eth0; ip route")).toMatch(
+    /192\.0\.2\.2\/24[^]*default via/,
+  );
+});
+
+bootTest("failed DHCP does not hold back link-local discovery", async (lab) => {
+  await lab.server({ secret: SECRET });
+  const machine = await boot(lab, { append: "ip=dhcp mandos=connect,debug,nonsense" });
+  await machine.reachesRoot();
+  expect(machine.log).toContain("ignoring kernel option mandos=nonsense");
+  expect(machine.log).toContain("sent a secret");
+  expect(machine.log).not.toContain(SECRET);
+  expect(await machine.leftovers()).toBe("");
+});
+
+const DEVICE = {
+  setup: "echo DEVICE=eth1 >>/etc/initramfs-tools/initramfs.conf",
+  nics: ["a", "b", "c"],
+};
+for (const [link, lan, append] of [
+  ["eth1", "b", ""],
+  ["eth2", "c", "ip=:::::eth2:off"],
+]) {
+  bootTest(append ? "ip= overrides DEVICE" : "DEVICE picks the link", async (lab) => {
+    await lab.server({ secret: SECRET, lan });
+    const machine = await boot(lab, { ...DEVICE, append: `net.ifnames=0 mandos=debug ${append}` });
+    await machine.reachesRoot();
+    expect(machine.log.match(/raised \w+/g)).toEqual([`raised ${link}`]);
+  });
+}
+
+bootTest("hooks: a VLAN on a bond with one dead member, and a clean stop", async (lab) => {
+  await lab.server({ secret: SECRET });
+  const trunk = await lab.host({ lan: "trunk" });
+  await lab.plug(trunk, "eth1");
+  await trunk.start(["python3", "/project/test/rig/trunk.py", "7"]).sees("listening");
+  const settings = "bond = bond0 eth0 eth1\nvlan = vlan7 bond0 7";
+  const machine = await boot(lab, {
+    settings,
+    nics: ["dead", "trunk"],
+    append: "net.ifnames=0 mandos=debug",
+  });
+  await machine.monitor("set_link net0 off");
+  await machine.reachesRoot();
+  expect(machine.log).toMatch(/%vlan7 port 9601 sent a secret/);
+  expect(await machine.leftovers()).toBe("");
+});
+
+bootTest("hooks: a bridge, and a clean stop", async (lab) => {
+  await lab.server({ secret: SECRET });
+  const settings = "bridge = br0 eth0 eth1\ninterface = br0";
+  const machine = await boot(lab, {
+    settings,
+    nics: ["other", "lan"],
+    append: "net.ifnames=0 mandos=debug",
+  });
+  await machine.reachesRoot();
+  expect(machine.log).toMatch(/%br0 port 9601 sent a secret/);
+  expect(await machine.leftovers()).toBe("");
+});
