@@ -23,11 +23,17 @@ DEB := dist/mandos-unlock_$(VERSION)_$(ARCH).deb
 ARM64_DEB := dist/mandos-unlock_$(VERSION)_arm64.deb
 PICK := $(if $(T),--test-name-pattern '$(T)')
 
-.PHONY: build help deb deb-arm64 install uninstall demo lint test test-unit test-interop \
+.PHONY: build npm-prepare help deb deb-arm64 install uninstall demo lint test test-unit test-interop \
 	test-boot test-package fuzz bench rig clean
 .DELETE_ON_ERROR:
 
 build: dist/mandos-unlock ## compile the executables into dist/
+
+# npm runs this when it packs, or installs from git, after it has filled node_modules itself.
+npm-prepare:
+	cd node_modules/bun && node install.js
+	touch $(MODULES)
+	$(MAKE) dist/mandos-unlock
 
 help:
 	@sed -n 's/^\([a-z0-9-]*\):.*## /\1\t/p' Makefile | expand -t 14

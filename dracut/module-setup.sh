@@ -1,6 +1,6 @@
 #!/bin/bash
 # The dracut module: mandos-unlock as a systemd password agent.
-# shellcheck disable=SC2154 # dracut sets moddir, initdir and systemdsystemunitdir
+# shellcheck disable=SC2154 # dracut sets moddir, initdir, outfile and systemdsystemunitdir
 
 check() {
 	# The agent is started by systemd, and answers only systemd's questions.
@@ -29,6 +29,8 @@ install() {
 	wanted=$("$binary" --internal-image "$initdir") || exit 1
 	[[ -e $initdir$MANDOS_SETTINGS ]] || return 0
 
+	# dracut writes into an existing image, which would keep its mode although it now holds keys.
+	[[ ! -f $outfile ]] || chmod 600 "$outfile"
 	# Stripping would cut the program out of the binary.
 	# shellcheck disable=SC2034
 	do_strip=no

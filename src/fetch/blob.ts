@@ -3,6 +3,8 @@ import { mebibytes } from "../base/text";
 import { MAX_BLOB_LENGTH } from "../secret/limits";
 
 const MAX_TOTAL_LENGTH = 2 * MAX_BLOB_LENGTH;
+/** Sealed blobs cannot be refused, and must not keep out one of the usual size. */
+const ALWAYS_ROOM_FOR = 2 ** 16;
 const growing = new Set<Blob>();
 let total = 0;
 
@@ -42,6 +44,7 @@ export class Blob {
       (a: Blob, b: Blob): Blob => (b.#length > a.#length ? b : a),
       this,
     );
+    if (largest.#length <= ALWAYS_ROOM_FOR) return;
     largest.#refuse(`servers are sending more than ${mebibytes(MAX_TOTAL_LENGTH)} at once`);
   }
 

@@ -3,12 +3,13 @@ import { causeOf } from "../base/errors";
 import { onAbort } from "../base/wait";
 import { adoptStream } from "../linux/adopt";
 import { acknowledgeAtOnce, isConnected, takeError } from "../linux/sockets";
-import type { TlsEvent } from "../tls/connection";
+import { MAX_MESSAGE_LENGTH, type TlsEvent } from "../tls/connection";
 import type { TlsServer } from "../tls/server";
 import { Blob } from "./blob";
 
 const VERSION_LINE = "1\r\n";
 const DEADLINE_S = 10;
+const BLOB_DEADLINE_S = 60;
 /** A server that is silent for this long after the handshake is waiting for an approval. */
 const SILENCE_MS = 1500;
 
@@ -35,7 +36,7 @@ class Exchange {
   readonly #fd: number;
   readonly #events: ExchangeEvents;
   readonly #blob = new Blob((reason: string): void => this.#fail(reason));
-  readonly #early: Buffer[] = [];
+  #early: Buffer = Buffer.alloc(0);
   #resolve: ((outcome: Outcome) => void) | undefined;
   #tls: TlsServer | undefined;
   #socket: Bun.Socket | undefined;
@@ -70,7 +71,7 @@ class Exchange {
   /** The keys may still be loading when the server's hello arrives. */
   useTls(tls: TlsServer): void {
     this.#tls = tls;
-    for (const bytes of this.#early.splice(0)) this.#receive(bytes);
+    if (this.#early.length > 0) this.#receive(this.#early);
   }
 
   finish(outcome: Outcome): void {
@@ -103,11 +104,12 @@ class Exchange {
     this.#stage = stage;
     this.#events.stage(stage);
     clearTimeout(this.#timer);
+    const seconds = stage === Stage.receiving ? BLOB_DEADLINE_S : DEADLINE_S;
     // An approval may take hours. TCP keep-alives tell us if the server dies meanwhile.
     this.#timer =
       stage === Stage.established
         ? setTimeout((): void => this.#events.waiting(), SILENCE_MS)
-        : setTimeout((): void => this.#fail(`no answer within ${DEADLINE_S} s`), DEADLINE_S * 1000);
+        : setTimeout((): void => this.#fail(`no answer within ${seconds} s`), seconds * 1000);
   }
 
   #flush(): void {
@@ -133,7 +135,8 @@ class Exchange {
     if (!this.#resolve) return;
     if (this.#stage === Stage.connecting) this.#enter(Stage.handshake);
     if (!this.#tls) {
-      this.#early.push(Buffer.from(bytes));
+      this.#early = Buffer.concat([this.#early, bytes]);
+      if (this.#early.length > 2 * MAX_MESSAGE_LENGTH) this.#fail("its hello is too long");
       return;
     }
     for (const event of this.#tls.receive(bytes)) this.#handle(event);
@@ -145,7 +148,7 @@ class Exchange {
     if (event.type === "established") {
       this.#enter(Stage.established);
     } else if (event.type === "data") {
-      this.#enter(Stage.receiving);
+      if (this.#stage !== Stage.receiving) this.#enter(Stage.receiving);
       this.#blob.append(event.bytes);
     } else if (event.type === "failed") {
       this.#fail(event.reason);

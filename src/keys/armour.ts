@@ -12,7 +12,9 @@ export function armouredBlocks(bytes: Buffer): Armoured[] {
     .split("\n")
     .map((line: string): string => line.trim())
     .join("\n");
-  const blocks = text.matchAll(/-----BEGIN ([A-Z\d ]+)-----\n(?:(?!-----).*\n)*-----END \1-----/g);
+  const blocks = text.matchAll(
+    /^-----BEGIN ([A-Z\d ]+)-----\n(?:(?!-----).*\n)*-----END \1-----/gm,
+  );
   return [...blocks].map(
     ([block, label = ""]: RegExpExecArray): Armoured => ({ label, text: `${block}\n` }),
   );

@@ -12,6 +12,8 @@ interface Signer {
   sign: Identity["sign"];
 }
 
+/** The exponent and the DER headers, beside the modulus. */
+const RSA_OVERHEAD = 14;
 const PROTECTED = "it is protected by a passphrase, which nobody can type at boot";
 
 function findBlock(file: KeyFile, label: RegExp, wanted: string): Armoured {
@@ -88,5 +90,10 @@ export async function loadTlsKey(publicFile: KeyFile, privateFile: KeyFile): Pro
   if (!signer.publicKey.equals(key)) {
     throw keyError(publicFile, `it does not belong to the private key in ${privateFile.path}`);
   }
-  return { spki, schemes, sign: signer.sign };
+  // RFC 8017 §9.1.1: an RSA key must have room for the hash and a salt as long.
+  const fits = ({ kind, hash }: Scheme): boolean =>
+    !kind.startsWith("RSA") || key.length - RSA_OVERHEAD >= Number(hash?.slice(3)) / 4 + 2;
+  if (!schemes.some(fits))
+    throw keyError(publicFile, "TLS 1.3 has no signature algorithm for this key");
+  return { spki, schemes: schemes.filter(fits), sign: signer.sign };
 }

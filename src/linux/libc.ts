@@ -5,6 +5,8 @@ import { constants } from "node:os";
 export const { symbols: libc } = dlopen("libc.so.6", {
   __errno_location: { args: [], returns: "ptr" },
   strerror: { args: ["i32"], returns: "cstring" },
+  inet_pton: { args: ["i32", "ptr", "ptr"], returns: "i32" },
+  inet_ntop: { args: ["i32", "ptr", "ptr", "u32"], returns: "ptr" },
   socket: { args: ["i32", "i32", "i32"], returns: "i32" },
   bind: { args: ["i32", "ptr", "u32"], returns: "i32" },
   connect: { args: ["i32", "ptr", "u32"], returns: "i32" },

@@ -1,7 +1,8 @@
 /** Links, addresses and routes through rtnetlink(7). */
 import { addressBytes, addressText } from "../network/address";
+import { AF_INET, AF_INET6 } from "./inet";
 import { checked, int32, libc, SystemError } from "./libc";
-import { AF_INET, AF_INET6, familyOf, SOCK_CLOEXEC, SOCK_NONBLOCK } from "./sockets";
+import { familyOf, SOCK_CLOEXEC, SOCK_NONBLOCK } from "./sockets";
 
 export const LinkFlag = {
   up: 0x1,

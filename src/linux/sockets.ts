@@ -4,10 +4,9 @@
  */
 import { codeOf } from "../base/errors";
 import { addressBytes, type Endpoint, isIpv6 } from "../network/address";
+import { AF_INET, AF_INET6 } from "./inet";
 import { checked, int32, libc, SystemError } from "./libc";
 
-export const AF_INET = 2;
-export const AF_INET6 = 10;
 export const SOCK_NONBLOCK = 0x800;
 export const SOCK_CLOEXEC = 0x80000;
 const SOCK_STREAM = 1;

@@ -1,5 +1,5 @@
 /** IP addresses as text and as bytes, and HOST:PORT as people write it. */
-import { decode, encode } from "@leichtgewicht/ip-codec";
+import { packAddress, unpackAddress } from "../linux/inet";
 
 export interface Endpoint {
   address: string;
@@ -14,8 +14,6 @@ export interface ServerName {
   zone?: string;
 }
 
-const OCTET = "(25[0-5]|2[0-4]\\d|1\\d\\d|[1-9]?\\d)";
-const IPV4 = new RegExp(`^(${OCTET}\\.){3}${OCTET}$`);
 const HOST_NAME = /^(?=.{1,254}$)(\w([\w-]{0,61}\w)?\.)*[a-z_]([\w-]{0,61}\w)?\.?$/i;
 
 export function isIpv6(address: string): boolean {
@@ -24,24 +22,18 @@ export function isIpv6(address: string): boolean {
 
 /** The one spelling of an address (RFC 5952), or undefined when the text is not an address. */
 export function canonicalAddress(text: string): string | undefined {
-  if (IPV4.test(text)) return text;
-  if (!isIpv6(text) || !/^[\da-f:.]{2,45}$/i.test(text)) return undefined;
-  const address = URL.parse(`http://[${text}]`)?.hostname.slice(1, -1);
-  // Debian's server shows its IPv4 clients in this form, so people copy it.
-  if (address && /^::ffff:\w+:\w+$/.test(address))
-    return addressText(addressBytes(address).subarray(12));
-  return address;
+  const bytes = packAddress(text);
+  // Debian's server shows its IPv4 clients in the mapped form, so people copy it.
+  return bytes && unpackAddress(bytes).replace(/^::ffff:(?=[\d.]+\.\d+$)/, "");
 }
 
 export function addressBytes(address: string): Buffer {
-  return Buffer.from(encode(address));
+  const bytes = packAddress(address);
+  if (!bytes) throw new Error(`"${address}" is not an IP address`);
+  return bytes;
 }
 
-export function addressText(bytes: Buffer): string {
-  if (bytes.length === 4) return decode(bytes);
-  const groups = bytes.toString("hex").replace(/(.{4})(?!$)/g, "$1:");
-  return new URL(`http://[${groups}]`).hostname.slice(1, -1);
-}
+export const addressText: (bytes: Buffer) => string = unpackAddress;
 
 export function isLinkLocal(address: string): boolean {
   return /^fe[89ab][\da-f]:/.test(address);

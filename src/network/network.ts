@@ -50,7 +50,8 @@ export class Network {
   readonly #changed = new Bell();
   readonly #stopping = new AbortController();
   readonly #hooks: Hooks | undefined;
-  #hooksDoneAt: number | undefined;
+  /** When the hooks ended or a link was last raised. Unset while the hooks run. */
+  #delayFrom: number | undefined;
   #restoreConsole: (() => void) | undefined;
   #lastReport = "";
   #watching: Promise<void> = Promise.resolve();
@@ -79,7 +80,7 @@ export class Network {
     // Hooks come first because a bond can only take links that are down. Links that are up
     // already are used meanwhile.
     const hooks = Promise.resolve(this.#hooks?.start(signal)).then((): void => {
-      this.#hooksDoneAt = performance.now();
+      this.#delayFrom = performance.now();
       this.#changed.ring();
     });
     let feed: Bun.Socket | undefined;
@@ -110,19 +111,20 @@ export class Network {
     const usable = links
       .filter((link: Link): boolean => isChosen(selection, link))
       .flatMap((link: Link): UsableLink | UsableLink[] => asUsable(link) ?? []);
-    const isReady = this.#hooksDoneAt !== undefined;
-    const isOverdue =
-      performance.now() - (this.#hooksDoneAt ?? Number.POSITIVE_INFINITY) >= delay * 1000;
-    const isComingUp = usable.length === 0 && !isOverdue;
-    let isWaiting = false;
-    if (isReady && mayChange) {
-      // Drivers chatter as links come up, all over the passphrase prompt.
-      if (isComingUp) this.#restoreConsole ??= capSysctl("kernel/printk", QUIET_CONSOLE_LEVEL);
-      isWaiting = this.#raised.raise(
-        links.filter((link: Link): boolean => mayRaise(selection, link)),
-      );
+    const now = performance.now();
+    let isRaising = false;
+    if (this.#delayFrom !== undefined && mayChange) {
+      const raisable = links.filter((link: Link): boolean => mayRaise(selection, link));
+      isRaising = this.#raised.raise(raisable, (): void => {
+        // Drivers chatter as links come up, all over the passphrase prompt.
+        this.#restoreConsole ??= capSysctl("kernel/printk", QUIET_CONSOLE_LEVEL);
+      });
+      if (isRaising) this.#delayFrom = now;
       if (this.#settings.configureIp) this.#ip.start();
     }
+    const isOverdue =
+      !isRaising && now - (this.#delayFrom ?? Number.POSITIVE_INFINITY) >= delay * 1000;
+    const isComingUp = usable.length === 0 && !isOverdue;
     if (!isComingUp) {
       this.#restoreConsole?.();
       this.#restoreConsole = undefined;
@@ -131,6 +133,6 @@ export class Network {
     const report = JSON.stringify([usable, problem]);
     if (report !== this.#lastReport) this.#report({ usable, problem });
     this.#lastReport = report;
-    return isWaiting || isComingUp;
+    return isRaising || isComingUp;
   }
 }

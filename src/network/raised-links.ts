@@ -36,10 +36,10 @@ function awaitsUdev(link: Link): boolean {
 export class RaisedLinks {
   readonly #tracked = new Map<number, Tracked>();
 
-  /** Raises those of `links` that are down and due. Returns true when one has to wait. */
-  raise(links: Link[]): boolean {
+  /** Raises those of `links` that are down and due. Returns true while one is on its way up. */
+  raise(links: Link[], beforeEach: () => void): boolean {
     const now = performance.now();
-    let waiting = false;
+    let isRaising = false;
     for (const link of links) {
       const tracked = this.#tracked.get(link.index) ?? {
         found: link,
@@ -59,10 +59,13 @@ export class RaisedLinks {
         : awaitsUdev(link)
           ? UDEV_PATIENCE_MS
           : 0;
-      if (now - tracked.downSince < patience) waiting = true;
-      else this.#raiseOne(link, tracked);
+      if (now - tracked.downSince >= patience) {
+        beforeEach();
+        this.#raiseOne(link, tracked);
+      }
+      isRaising ||= tracked.failedAt === undefined;
     }
-    return waiting;
+    return isRaising;
   }
 
   #raiseOne(link: Link, tracked: Tracked): void {

@@ -8,10 +8,12 @@ import {
   type Message,
   type SessionKey as NamedSessionKey,
   readMessage,
+  unarmor,
 } from "openpgp";
 import { mebibytes } from "../base/text";
 import { armouredBlocks } from "../keys/armour";
 import type { PgpKeys } from "../keys/pgp-key";
+import { packetTags } from "./framing";
 import { MAX_SECRET_LENGTH } from "./limits";
 import {
   type LiteralPacket,
@@ -26,6 +28,7 @@ import { decryptSessionKey, importRsaKey, randomSessionKey, type SessionKey } fr
 /** Each costs a public-key operation, and the peer chooses how many there are. */
 const MAX_SESSION_KEYS = 8;
 const MAX_SIGNATURES = 8;
+const NOT_OURS = "it is not encrypted to our OpenPGP key";
 const TOO_LARGE = `the secret is larger than ${mebibytes(MAX_SECRET_LENGTH)}`;
 
 const SETTINGS: Config = {
@@ -47,10 +50,17 @@ async function parse(blob: Buffer): Promise<Message<Uint8Array | string>> {
   try {
     // Every packet starts with its high bit set. A server's `secfile` may be armoured.
     const [armour] = (blob[0] ?? 0) & 0x80 ? [] : armouredBlocks(blob.subarray(0, 2 ** 20));
-    if (armour) return await readMessage({ armoredMessage: armour.text, config: SETTINGS });
-    return await readMessage({ binaryMessage: blob, config: SETTINGS });
-  } catch {
-    throw new Undecryptable("it is not an OpenPGP message");
+    const binaryMessage = armour
+      ? ((await unarmor(armour.text)).data as unknown as Uint8Array)
+      : blob;
+    // Nothing is unpacked for a peer that does not even know our public key.
+    if (packetTags(binaryMessage).includes(enums.packet.compressedData))
+      throw new Undecryptable(NOT_OURS);
+    return await readMessage({ binaryMessage, config: SETTINGS });
+  } catch (error) {
+    throw error instanceof Undecryptable
+      ? error
+      : new Undecryptable("it is not an OpenPGP message");
   }
 }
 
@@ -102,7 +112,7 @@ export class Decrypter {
         sessionKeys.push({ data, algorithm: enums.read(enums.symmetric, cipher) });
       }
     }
-    if (sessionKeys.length === 0) throw new Undecryptable("it is not encrypted to our OpenPGP key");
+    if (sessionKeys.length === 0) throw new Undecryptable(NOT_OURS);
     if (
       packetsOf(message.packets, symEncryptedIntegrityProtectedData, aeadEncryptedData).length === 0
     ) {

@@ -6,7 +6,7 @@ import { Reader, uint } from "./wire";
 
 /** Ample for a hello with post-quantum shares, and for an RSA key of 16,384 bits. */
 export const MAX_MESSAGE_LENGTH = 2 ** 16;
-/** Bounds records that cost us work and carry nothing: empty data, key updates, warnings. */
+/** Bounds records that cost us work and carry no data: fragments, key updates, warnings. */
 const MAX_IDLE_RECORDS = 1024;
 
 export type TlsEvent =
@@ -130,8 +130,7 @@ export abstract class Connection {
         throw new TlsError("unexpected_message", "a record spans a change of keys");
       }
     }
-    if (wasEstablished) return this.#idle();
-    return this.established ? { type: "established" } : undefined;
+    return this.established && !wasEstablished ? { type: "established" } : this.#idle();
   }
 
   #nextMessage(): Message | undefined {

@@ -30,26 +30,28 @@ class Protection {
   }
 
   /** §5.3. */
-  #nextNonce(): Buffer {
+  #nonce(): Buffer {
     const nonce = Buffer.from(this.#keys.iv);
-    nonce.writeBigUInt64BE(nonce.readBigUInt64BE(4) ^ this.#sequence++, 4);
+    nonce.writeBigUInt64BE(nonce.readBigUInt64BE(4) ^ this.#sequence, 4);
     return nonce;
   }
 
   seal(type: number, body: Buffer, padding: number): Buffer {
     const inner = Buffer.concat([body, uint(1, type), Buffer.alloc(padding)]);
     const head = header(Content.data, inner.length + TAG_LENGTH);
-    const sealed = this.secret.suite.aead.seal(this.#keys.key, this.#nextNonce(), head, inner);
+    const sealed = this.secret.suite.aead.seal(this.#keys.key, this.#nonce(), head, inner);
+    this.#sequence++;
     return Buffer.concat([head, sealed]);
   }
 
   open(head: Buffer, sealed: Buffer): TlsRecord {
     let inner: Buffer;
     try {
-      inner = this.secret.suite.aead.open(this.#keys.key, this.#nextNonce(), head, sealed);
+      inner = this.secret.suite.aead.open(this.#keys.key, this.#nonce(), head, sealed);
     } catch {
       throw new TlsError("bad_record_mac", "a record failed its integrity check");
     }
+    this.#sequence++;
     if (inner.length > MAX_PLAINTEXT + 1) {
       throw new TlsError("record_overflow", "a record is too long");
     }
@@ -63,6 +65,7 @@ class Protection {
 
 export class RecordReader {
   #pending: Buffer = Buffer.alloc(0);
+  #skippable = 0;
   #protection: Protection | undefined;
 
   get secret(): TrafficSecret | undefined {
@@ -77,8 +80,31 @@ export class RecordReader {
     this.#pending = Buffer.concat([this.#pending, bytes]);
   }
 
+  /** §4.2.10: we accept no early data, so we drop up to a record's worth of it. */
+  skipEarlyData(): void {
+    this.#skippable = HEADER_LENGTH + MAX_CIPHERTEXT;
+  }
+
   /** One record at a time, since each may change the key for the next. */
   next(): TlsRecord | undefined {
+    for (let record = this.#frame(); record; record = this.#frame()) {
+      const [head, body] = [record.subarray(0, HEADER_LENGTH), record.subarray(HEADER_LENGTH)];
+      const type = head.readUInt8(0);
+      if (type !== Content.data) return { type, body, encrypted: false };
+      try {
+        if (!this.#protection) throw new TlsError("unexpected_message", "data came before any key");
+        const opened = this.#protection.open(head, body);
+        this.#skippable = 0;
+        return opened;
+      } catch (error) {
+        this.#skippable -= record.length;
+        if (this.#skippable < 0) throw error;
+      }
+    }
+    return undefined;
+  }
+
+  #frame(): Buffer | undefined {
     const pending = this.#pending;
     if (pending.length === 0) return undefined;
     const type = pending.readUInt8(0);
@@ -86,17 +112,14 @@ export class RecordReader {
       throw new TlsError("unexpected_message", "it does not speak TLS");
     }
     if (pending.length < HEADER_LENGTH) return undefined;
-    const protection = type === Content.data ? this.#protection : undefined;
     const length = pending.readUInt16BE(3);
-    if (length > (protection ? MAX_CIPHERTEXT : MAX_PLAINTEXT)) {
+    if (length > (type === Content.data ? MAX_CIPHERTEXT : MAX_PLAINTEXT)) {
       throw new TlsError("record_overflow", "a record is too long");
     }
     const end = HEADER_LENGTH + length;
     if (pending.length < end) return undefined;
     this.#pending = pending.subarray(end);
-    const body = pending.subarray(HEADER_LENGTH, end);
-    if (protection) return protection.open(pending.subarray(0, HEADER_LENGTH), body);
-    return { type, body, encrypted: false };
+    return pending.subarray(0, end);
   }
 }
 

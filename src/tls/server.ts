@@ -78,6 +78,7 @@ export class TlsServer extends Connection {
       this.#state = this.#accept(hello, choice, choice.peerKey, [...state.transcript, message.raw]);
       return;
     }
+    if (hello.extensions.has(Extension.earlyData)) this.reader.skipEarlyData();
     this.#state = choice.peerKey
       ? this.#accept(hello, choice, choice.peerKey, [message.raw])
       : this.#retry(hello, choice, message.raw);

@@ -1,5 +1,5 @@
 /** dracut and systemd, on Debian 13. */
-import { boot, bootTest, emptyDisk, expect, Guest, luks, SECRET } from "./rig";
+import { boot, bootTest, emptyDisk, expect, Guest, luks, SECRET, twoMinutesOfAsking } from "./rig";
 import { bundle, KEYS, pool, ZFS_MODULE } from "./zfs-rig";
 
 const PACKAGES = "dracut,dracut-network,systemd,systemd-sysv,systemd-cryptsetup,udev";
@@ -68,7 +68,7 @@ for (const secret of [undefined, "stale"]) {
 bootTest("dracut: a server arrives after systemd's 90 s device time-out", async (lab) => {
   const server = await lab.serverHost();
   const machine = await boot(lab, { ...DRACUT, append: "root=LABEL=root mandos=debug" });
-  await machine.sees(/\[12\d\.\d+\] \w+: asked/);
+  await twoMinutesOfAsking(machine);
   await server.start({ clients: [lab.section(SECRET)] });
   expect(await machine.reachesRoot()).toBeGreaterThan(120);
 });

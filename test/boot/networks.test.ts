@@ -46,7 +46,7 @@ bootTest("a link that the root needs stays configured", async (lab) => {
   const machine = await boot(lab, { setup, append: `${STATIC} mandos=connect:198.51.100.2:9601` });
   await machine.reachesRoot();
   expect(await machine.sh("ip -o address show eth0; ip route")).toMatch(
-    /192\.0\.2\.2\/24[^]*default via/,
+    /192\.0\.2\.2\/24[\s\S]*default via/,
   );
 });
 

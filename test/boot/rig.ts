@@ -1,7 +1,8 @@
-import { labTest, SECRET } from "../rig";
+import { labTest, SECRET, until } from "../rig";
 import { FAST_KDF } from "../rig/disks";
 import { makeDisks } from "../rig/guest";
 import type { Lab } from "../rig/lab";
+import type { Machine } from "../rig/machine";
 
 export { expect, SECRET, until } from "../rig";
 export { emptyDisk, FAST_KDF, luks, plainRoot, swapDisk } from "../rig/disks";
@@ -48,4 +49,9 @@ export async function dropbear(lab: Lab) {
     append: "net.ifnames=0 ip=192.0.2.2:::255.255.255.0::eth0:off",
     ssh: (args: string[], input?: string) => admin.start([...login, ...args], { input }),
   };
+}
+
+/** With mandos=debug: the eighth mDNS question goes out 127 s after the first. */
+export function twoMinutesOfAsking(machine: Machine) {
+  return until("eight questions", () => machine.log.split(": asked ").length > 8, 400_000);
 }

@@ -6,7 +6,8 @@ bootTest("slow: a root disk comes after the stock scripts would have given up", 
   // With this rootdelay, the root wait is 30 s and cryptroot's countdown 20 rounds.
   const disks = [{ path: await luks("vault", SECRET), late: true }];
   const machine = await boot(lab, { disks, append: "rootdelay=1 mandos=wait:900" });
-  await machine.sees(/(Waiting for encrypted source device[^]*?){23}/);
+  for (let round = 0; round < 23; round++)
+    await machine.sees("Waiting for encrypted source device");
   await machine.plugDisk(0);
   expect(await machine.reachesRoot()).toBeGreaterThan(40);
   expect(machine.log).toMatch(/waiting for \/dev\/mapper\/root on LABEL=vault \(\d+ of 900 s\)/);

@@ -115,7 +115,7 @@ bootTest("stale secrets on three servers use no try, and a late good server wins
   await Promise.all(["old", "older", "oldest"].map((secret) => lab.server({ secret })));
   const good = await lab.serverHost();
   const machine = await boot(lab);
-  await machine.sees(/(root rejected the secret from[^]*?){3}/);
+  for (let count = 0; count < 3; count++) await machine.sees("root rejected the secret from");
   await good.start({ clients: [lab.section(SECRET)] });
   await machine.reachesRoot();
   expect(machine.log).not.toContain("cryptsetup failed");

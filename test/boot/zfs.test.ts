@@ -1,5 +1,5 @@
 /** Native ZFS encryption under initramfs-tools. */
-import { boot, bootTest, dropbear, expect, SECRET } from "./rig";
+import { boot, bootTest, dropbear, expect, SECRET, twoMinutesOfAsking } from "./rig";
 import { bundle, KEYS, pool, zfsGuest } from "./zfs-rig";
 
 const ROOT = "root=ZFS=rpool/ROOT";
@@ -85,8 +85,7 @@ for (const [suite, name] of [
       append: `${ROOT} mandos=debug`,
     });
     await machine.sees(PROMPT);
-    // The eighth question goes out two minutes after the first.
-    if (suite === "trixie") await machine.sees(/\[12\d\.\d+\] \w+: asked/);
+    if (suite === "trixie") await twoMinutesOfAsking(machine);
     await server.start({ clients: [lab.section(SECRET)] });
     await machine.reachesRoot();
     expect(await machine.leftovers()).toBe("");

@@ -128,6 +128,8 @@ labTest("a wrong signature, a damaged blob and an oversized secret are refused",
   const forged = Buffer.from(message.toString("latin1").replace("horse", "h0rse"), "latin1");
   const flipped = (blob: Buffer, at: number) =>
     blob.map((byte, index) => (index === at ? byte ^ 1 : byte));
+  // Empty packets of an unknown type, which would be skipped one by one.
+  const flood = Buffer.concat([Buffer.alloc(2 ** 22, "fc00", "hex"), message]);
   const bomb = (algorithm: string) =>
     keys.encrypt(gnupg, Buffer.alloc(64 * 2 ** 20), `--compress-algo ${algorithm}`);
   const cases: [Uint8Array, string, ...string[]][] = [
@@ -149,6 +151,10 @@ labTest("a wrong signature, a damaged blob and an oversized secret are refused",
       await keys.encrypt(gnupg, Buffer.concat([limit, Buffer.of(0)])),
       "the secret is larger than 8 MiB",
     ],
+    [flood, "it is not an OpenPGP message"],
+    [await wrap(keys, gnupg, flood), "it is damaged"],
+    [await keys.encrypt(gnupg, flood, "--no-literal -z9"), "it is damaged"],
+    [Buffer.from("x-----BEGIN A-----\n".repeat(50_000)), "it is not an OpenPGP message"],
     [await bomb("zlib"), "the secret is larger than 8 MiB"],
     [await bomb("bzip2"), "the secret is larger than 8 MiB"],
   ];

@@ -1,0 +1,160 @@
+/** Our client and Debian's, in turn against one server, with mandos-keygen's default keys. */
+import { readFileSync, statSync } from "node:fs";
+import type { Host } from "../test/rig/host";
+import { type Lab, withLab } from "../test/rig/lab";
+import { BINARY, PROJECT, SECRET } from "../test/rig/paths";
+import { childrenOf, until } from "../test/rig/process";
+import { rogueServer } from "../test/rig/rogue";
+import { against, median, megabytes, table } from "./table";
+
+const THEIRS = "/usr/lib/x86_64-linux-gnu/mandos/plugins.d/mandos-client";
+const ROUNDS = 15;
+
+/** Timed inside the host, so that entering it does not count. */
+async function milliseconds(host: Host, command: string[]) {
+  const script = `start=$EPOCHREALTIME; secret=$("$@"); end=$EPOCHREALTIME
+    [ "$secret" = '${SECRET}' ] && echo $((\${end/./} - \${start/./}))`;
+  return Number(await host.start(["bash", "-c", script, "-", ...command]).text()) / 1000;
+}
+
+function pss(pid: number): number {
+  try {
+    const own =
+      Number(/^Pss:\s+(\d+)/m.exec(readFileSync(`/proc/${pid}/smaps_rollup`, "utf8"))?.[1] ?? 0) *
+      1024;
+    return childrenOf(pid).reduce((sum, child) => sum + pss(child), own);
+  } catch {
+    return 0;
+  }
+}
+
+async function peakMemory(host: Host, command: string[]) {
+  const run = host.start(command);
+  let peak = 0;
+  while (run.isRunning) {
+    peak = Math.max(peak, pss(run.pid));
+    await new Promise(setImmediate);
+  }
+  return peak;
+}
+
+async function compare(lab: Lab) {
+  const server = await lab.server({ secret: SECRET });
+  const keys = await lab.keys();
+  const [down, up] = [await lab.client(), await lab.client({ up: true })];
+  const files = keys.fileFlags.map((flag) =>
+    flag.replace(keys.directory, "/etc/mandos-unlock/keys"),
+  );
+  // As its package does, we spare Debian's client from making Diffie-Hellman parameters.
+  for (const host of [down, up]) {
+    await host.sh(
+      "certtool --get-dh-params --sec-param high --outfile /etc/dh.pem 2>&1; chown -R nobody /etc/mandos-unlock",
+    );
+  }
+  const flags = [...files, "--dh-params=/etc/dh.pem"];
+  const connect = [...flags, "-i", "eth0", "-c", `${await server.host.linkLocal()}:9601`];
+  const rows: string[][] = [];
+  for (const [name, host, args, target] of [
+    ["link down, discovery", down, flags, 0.2],
+    ["`--connect`", up, connect, 0.75],
+  ] as const) {
+    const times: [number[], number[]] = [[], []];
+    for (let round = 0; round < ROUNDS; round++) {
+      for (const [index, program] of [BINARY, THEIRS].entries())
+        times[index].push(await milliseconds(host, [program, ...args]));
+    }
+    const [ours, theirs] = times.map(median);
+    rows.push([
+      name,
+      `${ours.toFixed(0)} ms`,
+      `${theirs.toFixed(0)} ms`,
+      (ours / theirs).toFixed(2),
+      against(ours / theirs, target),
+    ]);
+  }
+  const peaks: number[] = [];
+  for (const program of [BINARY, THEIRS]) {
+    const samples = [];
+    for (let round = 0; round < 5; round++) samples.push(await peakMemory(up, [program, ...flags]));
+    peaks.push(Math.max(...samples));
+  }
+  rows.push([
+    "peak PSS, all processes",
+    ...peaks.map(megabytes),
+    (peaks[0] / peaks[1]).toFixed(1),
+    `${against(peaks[0] / 1e6, 70)} MB`,
+  ]);
+  const path = `${PROJECT}/dist/mandos-unlock`;
+  const packed = (await Bun.$`zstd -9 -c ${path}`.arrayBuffer()).byteLength;
+  rows.push([
+    "binary under `zstd -9`",
+    `${megabytes(packed)} (${megabytes(statSync(path).size)} plain)`,
+    "",
+    "",
+    `${against(packed / 1e6, 25)} MB`,
+  ]);
+  table(["Case", "Ours", "Debian's", "Ratio", "Target"], rows);
+}
+
+/** From the moment that the server is reachable and announced, to the secret. */
+async function reactions(lab: Lab) {
+  const server = await lab.serverHost();
+  const rows: string[][] = [];
+  const measure = async (name: string, host: Host, idle: string, event: () => Promise<unknown>) => {
+    const run = host.unlock();
+    await run.sees(idle);
+    const ended = run.bytes().then(() => performance.now());
+    await event();
+    const start = performance.now();
+    const delay = Math.max((await ended) - start, 0);
+    rows.push([name, `${delay.toFixed(0)} ms`, `${against(delay, 2000)} ms`]);
+  };
+  await measure("the server starts", await lab.client(), "no server seen", () =>
+    server.start({ clients: [lab.section(SECRET)] }),
+  );
+  const unplugged = await lab.client({ plugged: false });
+  const port = await lab.plug(unplugged, "eth0", { carrier: false });
+  await measure("the carrier arrives", unplugged, "no link", () =>
+    lab.hub.sh(`ip link set ${port} up`),
+  );
+  const bare = await lab.client({ plugged: false });
+  await measure("the NIC arrives", bare, "no link", () => lab.plug(bare, "eth0"));
+  const renamed = await lab.client({ plugged: false });
+  const other = await lab.plug(renamed, "eth0", { lan: "elsewhere" });
+  await measure("the link is renamed and moved", renamed, "no server seen", async () => {
+    await renamed.sh("ip link set eth0 down; ip link set eth0 name enp1s0");
+    await lab.hub.sh(`ip link set ${other} master lan`);
+  });
+  table(["While we wait", "Time to the secret", "Target"], rows);
+}
+
+async function endurance(lab: Lab) {
+  const host = await lab.client({ plugged: false });
+  const peer = await rogueServer(
+    host,
+    "serve",
+    7000,
+    await (await lab.keys()).encrypt(host, SECRET, ""),
+  );
+  const run = host.unlock(["--connect=127.0.0.1:7000", "--retry=0", "--require-signature"]);
+  const attempts = () => Number(/closed (\d+):.*\n$/.exec(peer.log.slice(-80))?.[1] ?? 0);
+  const marks = [1000, 2500, 5000, 7500, 10_000];
+  const cells: string[] = [];
+  for (const mark of marks) {
+    let peak = 0;
+    await until(
+      `${mark} attempts`,
+      () => {
+        peak = Math.max(peak, pss(run.pid));
+        return attempts() >= mark;
+      },
+      600_000,
+    );
+    cells.push(megabytes(peak));
+  }
+  table(["Failed attempts, up to", ...marks.map(String)], [["peak PSS", ...cells]]);
+}
+
+export async function benchClient() {
+  for (const part of [compare, reactions, endurance]) await withLab(part);
+}

@@ -1,0 +1,12 @@
+/** `make bench`. An argument picks one part. */
+import { benchBoot } from "./boot";
+import { benchClient } from "./client";
+
+const PARTS = { client: benchClient, boot: benchBoot };
+const picked = Object.entries(PARTS).filter(([name]) => name.includes(process.argv[2] ?? ""));
+if (picked.length === 0) throw new Error(`the parts are ${Object.keys(PARTS).join(", ")}`);
+
+for (const [name, run] of picked) {
+  console.log(`## ${name}\n`);
+  await run();
+}

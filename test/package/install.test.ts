@@ -1,0 +1,141 @@
+/** The ways to install, each outside the checkout. */
+import { existsSync } from "node:fs";
+import { version } from "../../package.json";
+import { expect, labTest, QUICK, SECRET } from "../rig";
+import { DEB, Guest } from "../rig/guest";
+import { PROJECT } from "../rig/paths";
+
+const ARM64_DEB = DEB.replace("amd64", "arm64");
+
+labTest("lintian is clean", async (lab) => {
+  const host = await lab.host({ layers: ["lintian"], plugged: false });
+  const run = host.start([
+    "lintian",
+    "--allow-root",
+    "--fail-on=error,warning",
+    "--show-overrides",
+    DEB,
+    ARM64_DEB,
+  ]);
+  await run.bytes();
+  expect(run.log).not.toMatch(/^[EW]:|unused-override/m);
+});
+
+labTest(
+  "the package fetches a secret, and no step of its life destroys or replaces a key",
+  async (lab) => {
+    await lab.server({ secret: SECRET });
+    const { host } = await Guest.create(lab, { install: false });
+    await lab.plug(host, "eth0");
+    const sums = (directory: string) => host.sh(`cd ${directory}; sha256sum *`);
+    await host.install(await lab.keys(), "/etc/mandos/keys");
+    const original = await sums("/etc/mandos/keys");
+    await host.sh(`dpkg -i ${DEB}`);
+    await host.install(await lab.keys({ args: QUICK }), "/etc/keys/mandos");
+    await host.sh(`dpkg -i ${DEB}`);
+    expect(await host.sh("mandos-unlock")).toBe(SECRET);
+    expect(await host.sh("cd /etc/mandos-unlock/keys; stat -c %a . * | xargs")).toBe(
+      "700 600 600 600 600",
+    );
+    expect(await host.sh("ls /etc/systemd/system/*.wants 2>/dev/null; true")).not.toContain(
+      "mandos",
+    );
+    expect(await host.sh("dpkg --purge mandos-unlock 2>&1")).toContain("keeping the keys");
+    expect([await sums("/etc/mandos-unlock/keys"), await sums("/etc/mandos/keys")]).toEqual([
+      original,
+      original,
+    ]);
+  },
+);
+
+labTest("the arm64 package's binary fetches a secret under qemu-user", async (lab) => {
+  await lab.server({ secret: SECRET });
+  const host = await lab.client({ up: true, layers: ["qemu-user-static,libc6-arm64-cross"] });
+  await host.sh(`dpkg-deb -x ${ARM64_DEB} /arm; mkdir /lib/aarch64-linux-gnu
+    cp -a /usr/aarch64-linux-gnu/lib/* /lib/aarch64-linux-gnu; ln -s aarch64-linux-gnu/ld-linux-aarch64.so.1 /lib`);
+  // The worker is a second run of the binary. Without binfmt_misc, which is the whole machine's,
+  // a script has to stand at the path that the binary knows itself by.
+  const script = `exec 3</arm/usr/sbin/mandos-unlock; cp /arm/usr/sbin/mandos-unlock /arm/real
+    printf '#!/bin/sh\\nexec qemu-aarch64-static /arm/real "$@"\\n' >/arm/wrapper; chmod +x /arm/wrapper`;
+  await host.sh(script);
+  expect(await host.sh("od -An -j18 -N1 -tx1 /arm/real")).toBe("b7");
+  expect(await host.start(["qemu-aarch64-static", "/arm/usr/sbin/mandos-unlock"]).text()).toBe(
+    SECRET,
+  );
+});
+
+labTest("make install honours PREFIX and DESTDIR, and make uninstall spares keys", async (lab) => {
+  const stage = `${lab.directory}/my stage`;
+  const files = async () =>
+    (await Bun.$`find ${stage} -type f -printf '%P\n'`.text()).trim().split("\n");
+  for (const [prefix, hook, etc] of [
+    ["/usr", "usr/share/initramfs-tools", "etc"],
+    ["/usr/local", "etc/initramfs-tools", "etc"],
+    ["/opt/m", "opt/m/share/initramfs-tools", "opt/m/etc"],
+  ]) {
+    await Bun.$`make -C ${PROJECT} install PREFIX=${prefix} DESTDIR=${stage}`.quiet();
+    expect(await Bun.file(`${stage}/${hook}/hooks/mandos-unlock`).text()).toContain(
+      `binary=${prefix}/sbin/mandos-unlock`,
+    );
+    expect(await Bun.$`${stage}${prefix}/sbin/mandos-unlock --version`.text()).toContain(version);
+    await Bun.write(`${stage}/${etc}/mandos-unlock/keys/seckey.txt`, "precious");
+    await Bun.$`make -C ${PROJECT} uninstall PREFIX=${prefix} DESTDIR=${stage}`.quiet();
+    expect(await files()).toEqual([`${etc}/mandos-unlock/keys/seckey.txt`]);
+    await Bun.$`rm -r ${stage}`;
+  }
+});
+
+for (const source of ["an npm pack tarball", "a local git URL"]) {
+  labTest(`installed by npm from ${source}, it fetches a secret`, async (lab) => {
+    const prefix = `${lab.directory}/npm`;
+    // The working tree as it is, without anything that has been built or installed.
+    const copy = `${lab.directory}/source`;
+    await Bun.$`mkdir ${copy} ${prefix}; git ls-files -coz --exclude-standard | tar --null --ignore-failed-read -cT- | tar -xC ${copy}`
+      .cwd(PROJECT)
+      .quiet();
+    await Bun.$`git init -q && git add -A && git -c user.name=test -c user.email=test@example.invalid commit -qm test`.cwd(
+      copy,
+    );
+    const tarball = async () =>
+      `${copy}/${(await Bun.$`npm pack --silent`.cwd(copy).text()).trim().split("\n").at(-1)}`;
+    const spec = source.includes("git") ? `git+file://${copy}` : await tarball();
+    await Bun.$`npm install --prefix ${prefix} ${spec}`.cwd(prefix).quiet();
+    await Bun.$`rm -rf ${copy}`;
+    expect(existsSync(`${prefix}/node_modules/mandos-unlock/docs/install.md`)).toBe(true);
+    await lab.server({ secret: SECRET });
+    expect(await (await lab.client()).sh("/lab/npm/node_modules/.bin/mandos-unlock")).toBe(SECRET);
+  });
+}
+
+labTest(
+  "the man page renders, and bash and zsh complete commands, flags and values",
+  async (lab) => {
+    const host = await lab.host({ layers: ["lintian", "zsh"] });
+    await host.sh(`dpkg-deb --fsys-tarfile ${DEB} | tar -xhC / ./usr`);
+    expect(await host.sh("man --warnings mandos-unlock 2>&1")).toMatch(
+      /^MANDOS-UNLOCK\(8\)[\s\S]*--connect[\s\S]*KERNEL OPTIONS/,
+    );
+    for (const shell of ["bash --norc", "zsh -f"]) {
+      const terminal = host.start(["script", "-qc", shell, "/dev/null"], {
+        env: { TERM: "vt100" },
+      });
+      const load = shell.startsWith("bash")
+        ? ". /usr/share/bash-completion/completions/mandos-unlock"
+        : "autoload compinit; compinit -u";
+      terminal.type(`${load}; echo rea''dy\n`);
+      await terminal.sees("ready");
+      for (const [typed, completed] of [
+        ["enr", "oll"],
+        ["enroll --no-s", "sh"],
+        ["check --keydir /et", "c/"],
+        ["--interface et", "h0"],
+        ["keygen -T ed4", "48"],
+      ]) {
+        terminal.type(`mandos-unlock ${typed}\t`);
+        await terminal.sees(typed.slice(-3));
+        await terminal.sees(completed);
+        terminal.type("\x15");
+      }
+    }
+  },
+);

@@ -1,0 +1,117 @@
+import { expect, test } from "bun:test";
+import { type Answer, encode } from "dns-packet";
+import fc from "fast-check";
+import { AnswerReader, SERVICE_TYPE } from "../../src/discovery/answers";
+import { POOL_SIZE, Pool, SENDER_SHARE, TURN_MS } from "../../src/discovery/pool";
+import { canonicalAddress, isNeighbourly } from "../../src/network/address";
+import { bytes, edited, edits, property } from "./property";
+
+const records = (name: string, port: number, address: string): Answer[] => [
+  { type: "PTR", name: SERVICE_TYPE, ttl: 120, data: `${name}.${SERVICE_TYPE}` },
+  { type: "SRV", name: `${name}.${SERVICE_TYPE}`, ttl: 120, data: { port, target: "Host.local" } },
+  { type: "AAAA", name: "host.LOCAL", ttl: 120, data: address },
+];
+const response = (answers: Answer[], additionals: Answer[] = []) =>
+  encode({ type: "response", answers, additionals });
+
+const names = fc.stringMatching(/^[\w #-]{1,30}$/);
+const ports = fc.integer({ min: 1, max: 65535 });
+const linkLocals = fc.integer({ min: 1, max: 0xffff }).map((last) => `fe80::${last.toString(16)}`);
+
+property(
+  "a service is found wherever its records stand",
+  [names, ports, linkLocals, fc.shuffledSubarray([0, 1, 2], { minLength: 3 }), fc.nat(3)],
+  (name, port, address, order, split) => {
+    const all = order.map((index) => records(name, port, address)[index]);
+    const { services, questions } = new AnswerReader().read(
+      response(all.slice(0, split), all.slice(split)),
+    );
+    expect([services, questions]).toEqual([[{ name, port, addresses: [address] }], []]);
+  },
+);
+
+property(
+  "records that come one by one are asked for",
+  [names, ports, linkLocals],
+  (name, port, address) => {
+    const reader = new AnswerReader();
+    const [pointer, service, host] = records(name, port, address).map((record) =>
+      reader.read(response([record])),
+    );
+    expect(pointer.questions).toEqual([{ type: "SRV", name: `${name}.${SERVICE_TYPE}` }]);
+    expect(service.questions).toContainEqual({ type: "AAAA", name: "host.local" });
+    expect(host.services).toEqual([{ name, port, addresses: [address] }]);
+  },
+);
+
+const damaged = fc.oneof(
+  fc
+    .tuple(names, linkLocals, edits)
+    .map(([name, address, changes]) => edited(response(records(name, 9601, address)), changes)),
+  bytes(200).map((tail) => Buffer.concat([Buffer.of(0, 0, 0x84, 0, 0, 0, 0, 2), tail])),
+);
+
+property(
+  "damaged packets yield only what can be used",
+  [fc.array(damaged, { maxLength: 8 })],
+  (packets) => {
+    const reader = new AnswerReader();
+    for (const packet of packets) {
+      const { services, questions } = reader.read(packet);
+      expect(() => encode({ type: "query", questions })).not.toThrow();
+      for (const { port, addresses } of services) {
+        expect(port).toBeWithin(1, 65536);
+        for (const address of addresses)
+          expect([canonicalAddress(address), isNeighbourly(address)]).toEqual([address, true]);
+      }
+    }
+  },
+);
+
+test("goodbyes, questions and addresses that no neighbour can have are ignored", () => {
+  const found = (packet: Buffer) => new AnswerReader().read(packet).services;
+  const good = records("a", 1, "fe80::1");
+  expect(found(response(good.map((record) => ({ ...record, ttl: 0 }))))).toEqual([]);
+  expect(found(encode({ type: "query", answers: good }))).toEqual([]);
+  for (const address of ["::1", "::", "ff02::1", "::ffff:7f00:1"])
+    expect(found(response(records("a", 1, address)))).toEqual([]);
+});
+
+function pool() {
+  const members = new Map<string, string>();
+  const owner = {
+    admit: ({ key, sender }: { key: string; sender: string }) => void members.set(key, sender),
+    expel: ({ key }: { key: string }) => void members.delete(key),
+    progress: ({ key }: { key: string }) => (key === "true" ? 3 : 1),
+  };
+  return { members, pool: new Pool(owner) };
+}
+
+property(
+  "a pool keeps its bounds, and a server that has come furthest",
+  [fc.array(fc.tuple(fc.nat(9), fc.nat(999), fc.nat(400)), { maxLength: 300, size: "max" })],
+  (offers) => {
+    const { members, pool: under } = pool();
+    let now = 0;
+    under.offer({ key: "true", sender: "0" }, now);
+    for (const [sender, key, pause] of offers) {
+      now += pause;
+      under.offer({ key: `${key}`, sender: `${sender}` }, now);
+      if (pause > 200) under.rotate(now);
+      expect(members.size).toBeLessThanOrEqual(POOL_SIZE);
+      expect([...members.values()].filter((one) => one === `${sender}`).length).toBeLessThanOrEqual(
+        SENDER_SHARE,
+      );
+    }
+    expect(members.has("true")).toBe(true);
+  },
+);
+
+test("one who waits for a full pool gets a turn", () => {
+  const { members, pool: under } = pool();
+  for (let index = 0; index < POOL_SIZE; index++)
+    under.offer({ key: `${index}`, sender: `${index}` }, 0);
+  expect(under.offer({ key: "true", sender: "late" }, 1)).toBe(false);
+  expect(under.rotate(TURN_MS)).toBe(false);
+  expect(members.has("true")).toBe(true);
+});
