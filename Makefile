@@ -21,7 +21,7 @@ HOST_PACKAGES := mmdebstrap debian-archive-keyring iproute2 util-linux qemu-syst
 	cryptsetup-bin e2fsprogs zstd
 DEB := dist/mandos-unlock_$(VERSION)_$(ARCH).deb
 ARM64_DEB := dist/mandos-unlock_$(VERSION)_arm64.deb
-PICK := $(if $(T),--test-name-pattern '$(T)')
+PICK := $(if $(T),--test-name-pattern '$(value T)')
 
 .PHONY: build npm-prepare help deb deb-arm64 install uninstall demo lint test test-unit test-interop \
 	test-boot test-package fuzz bench rig clean

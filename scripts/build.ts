@@ -9,7 +9,7 @@ import { patchLibraries } from "./patches";
 /** bun:ffi hides from the compiler what is used, so we name what is not. */
 const UNUSED_FEATURES: string[] = `
   archive brotli bun-jsc bundler color cookie cron crypto-hasher csrf dialogs fetch fs-router glob
-  hash html-rewriter http2 http3 image inspector intl-segmenter ipc json5 jsonc jsonl markdown
+  hash html-rewriter http2 http3 image inspector interpreter intl intl-segmenter ipc json5 jsonc jsonl markdown
   native-addons node-vm password plugin process-report profiler redis s3 secrets semver serve
   shell source-maps sql sqlite temporal terminal test toml url-pattern webassembly websocket
   webview worker xml yaml`

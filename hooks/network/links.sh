@@ -51,8 +51,16 @@ as_each_appears() {
 	done
 }
 
+# True when one of our links has been given an address, as for a root on iSCSI. Then it stays,
+# with all that it may rest on.
+is_relied_on() {
+	sed -n 's/^delete dev //p' "$notes"/* | while read -r name; do
+		ip -o address show dev "$name" 2>/dev/null
+	done | grep 'scope global' | grep -qv 'inet6.* dynamic'
+}
+
 undo() {
-	[ -e "$notes/$kind" ] || return 0
+	[ -e "$notes/$kind" ] && ! is_relied_on || return 0
 	# The last change is undone first.
 	sed '1!G;h;$!d' "$notes/$kind" | while read -r command; do
 		# shellcheck disable=SC2086

@@ -1,5 +1,5 @@
 /** Keeps the race supplied with the candidates that one --connect or --server stands for. */
-import { Bell, settles } from "../base/wait";
+import { Bell, settles, sleep } from "../base/wait";
 import { hasRoute } from "../linux/sockets";
 import { canonicalAddress, isIpv6, isLinkLocal, type ServerName } from "../network/address";
 import type { UsableLink } from "../network/selection";
@@ -9,6 +9,7 @@ import type { Race } from "./race";
 
 const MAX_ADDRESSES = 8;
 const STAGGER_MS = 250;
+const LINK_PATIENCE_MS = 2500;
 const LOOKUP_PATIENCE_MS = 15_000;
 
 export interface Surroundings {
@@ -36,7 +37,15 @@ export class NamedServer {
   /** Host names are looked up again before every round, as DNS comes up late too. */
   async run(retryMs: number, signal: AbortSignal): Promise<void> {
     this.#place();
-    if (this.#addresses.length > 0) return;
+    if (this.#addresses.length > 0) {
+      await sleep(LINK_PATIENCE_MS, signal);
+      const { zone } = this.#server;
+      // With no link at all, the supervisor says why.
+      if (zone && this.#held.size === 0 && this.#around.links().length > 0) {
+        this.#around.failed(`${zone} is not among the usable links`);
+      }
+      return;
+    }
     while (!signal.aborted) {
       const due = this.#linksChanged.wait(signal, Math.max(retryMs, 1000));
       await settles(this.#lookUp(), LOOKUP_PATIENCE_MS, signal);

@@ -34,6 +34,7 @@ bootTest("slow: a two-path multipath map appears late", async (lab) => {
   const path = { path: await luks("vault", SECRET), serial: "san1", late: true };
   const machine = await boot(lab, {
     layers: ["multipath-tools-boot"],
+    setup: "mkdir -p /etc/multipath; echo /35000c50000000001/ >/etc/multipath/wwids",
     crypttab: "root /dev/disk/by-id/dm-uuid-mpath-35000c50000000001 none luks,initramfs",
     settings: "wait = 600",
     disks: [path, path],

@@ -341,13 +341,14 @@ labTest(
     const again = host.unlock(["none"], { env: { ...env, CRYPTTAB_TRIED: "1" } });
     await again.sees("the remaining tries are yours");
     // Debian's own askpass, reached as dropbear's cryptroot-unlock reaches it.
-    await host.sh(
-      "until [ -p /lib/cryptsetup/passfifo ]; do sleep 0.1; done; printf typed >/lib/cryptsetup/passfifo",
-    );
+    const fifo = "/lib/cryptsetup/passfifo";
+    const typeAtPrompt = (text: string) =>
+      host.sh(`until [ -p ${fifo} ]; do sleep 0.1; done; cat >${fifo}`, text);
+    await typeAtPrompt("typed");
     expect(await again.text()).toBe("typed");
     const keyless = host.unlock(["-d", "/nowhere", "none"], { env });
     await keyless.sees("type the passphrase");
-    keyless.type("by hand\n");
+    await typeAtPrompt("by hand");
     expect(await keyless.text()).toBe("by hand");
   },
 );

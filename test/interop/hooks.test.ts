@@ -82,3 +82,17 @@ labTest("an image gets the files and modules that hooks ask for", async (lab) =>
   expect(run.stderr).toContain("needs /no/such, which does not exist");
   expect(await host.sh(`ls /image${HOOKS}`)).toBe("tunnel\ntunnel.conf");
 });
+
+labTest("the stock hooks leave a link that has since been given an address", async (lab) => {
+  const server = await lab.serverHost();
+  const host = await lab.client();
+  await host.sh(
+    `mkdir -p ${HOOKS}; cd /project/hooks/network; cp 30-bridge links.sh ${HOOKS}; echo br0 eth0 >${HOOKS}/bridge.links`,
+  );
+  const run = host.unlock();
+  await run.sees("no server seen");
+  await host.sh("ip address add 192.0.2.2/24 dev br0");
+  await server.start({ clients: [lab.section(SECRET)] });
+  expect(await run.text()).toBe(SECRET);
+  expect(await host.sh("ip -o link show up master br0")).toContain("eth0");
+});

@@ -223,3 +223,9 @@ labTest("a link that something else has come to use is left up", async (lab) => 
     ["eth0", "addressed", "bridged", "connected"].filter((name) => up.includes(` ${name}@`)),
   ).toEqual(["addressed", "bridged", "connected"]);
 });
+
+labTest("a server on a link that we do not have is reported as such", async (lab) => {
+  const run = (await lab.client()).unlock(["-c", "fe80::1%eht0:9601"]);
+  await run.sees("is unreachable: eht0 is not among the usable links");
+  expect(run.stderr).not.toContain("no server seen");
+});

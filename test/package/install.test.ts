@@ -1,9 +1,10 @@
 /** The ways to install, each outside the checkout. */
-import { existsSync } from "node:fs";
+import { existsSync, writeFileSync } from "node:fs";
 import { version } from "../../package.json";
 import { expect, labTest, QUICK, SECRET } from "../rig";
 import { DEB, Guest } from "../rig/guest";
 import { PROJECT } from "../rig/paths";
+import { Process } from "../rig/process";
 
 const ARM64_DEB = DEB.replace("amd64", "arm64");
 
@@ -53,15 +54,33 @@ labTest("the arm64 package's binary fetches a secret under qemu-user", async (la
   const host = await lab.client({ up: true, layers: ["qemu-user-static,libc6-arm64-cross"] });
   await host.sh(`dpkg-deb -x ${ARM64_DEB} /arm; mkdir /lib/aarch64-linux-gnu
     cp -a /usr/aarch64-linux-gnu/lib/* /lib/aarch64-linux-gnu; ln -s aarch64-linux-gnu/ld-linux-aarch64.so.1 /lib`);
-  // The worker is a second run of the binary. Without binfmt_misc, which is the whole machine's,
-  // a script has to stand at the path that the binary knows itself by.
-  const script = `exec 3</arm/usr/sbin/mandos-unlock; cp /arm/usr/sbin/mandos-unlock /arm/real
-    printf '#!/bin/sh\\nexec qemu-aarch64-static /arm/real "$@"\\n' >/arm/wrapper; chmod +x /arm/wrapper`;
-  await host.sh(script);
-  expect(await host.sh("od -An -j18 -N1 -tx1 /arm/real")).toBe("b7");
-  expect(await host.start(["qemu-aarch64-static", "/arm/usr/sbin/mandos-unlock"]).text()).toBe(
-    SECRET,
-  );
+  expect(await host.sh("od -An -j18 -N1 -tx1 /arm/usr/sbin/mandos-unlock")).toBe("b7");
+  // The binary starts itself again as its worker, which takes binfmt_misc. From Linux 6.7 on, a
+  // user namespace has one of its own, so this machine's stays as it is.
+  const script = `mount -t binfmt_misc none /proc/sys/fs/binfmt_misc
+    sed 's|:/usr/libexec/[^:]*:.*|:usr/bin/qemu-aarch64-static:F|' usr/lib/binfmt.d/qemu-aarch64.conf >/proc/sys/fs/binfmt_misc/register
+    exec chroot . /arm/usr/sbin/mandos-unlock --timeout=120`;
+  const enter = [
+    "nsenter",
+    `--target=${host.init.pid}`,
+    "--net",
+    "--pid",
+    `--wd=/proc/${host.init.pid}/root`,
+  ];
+  const run = new Process("arm64", [
+    ...enter,
+    "unshare",
+    "--user",
+    "--mount",
+    "sh",
+    "-c",
+    'echo waiting >&2; read -r _; exec sh -ec "$0"',
+    script,
+  ]);
+  await run.sees("waiting");
+  for (const map of ["uid_map", "gid_map"]) writeFileSync(`/proc/${run.pid}/${map}`, "0 0 65536");
+  run.type("\n");
+  expect(await run.text()).toBe(SECRET);
 });
 
 labTest("make install honours PREFIX and DESTDIR, and make uninstall spares keys", async (lab) => {
