@@ -28,7 +28,10 @@ bootTest("switching: install theirs, boot, install ours, purge theirs, boot", as
 
   expect(await host.start(["dpkg", "--no-triggers", "-i", DEB]).status).not.toBe(0);
   await host.sh(
-    `sed -i s/=yes/=no/ /etc/initramfs-tools/update-initramfs.conf; apt-get -qqy install ${DEB}; dpkg --purge mandos-client`,
+    `sed -i s/=yes/=no/ /etc/initramfs-tools/update-initramfs.conf; apt-get -qqy install ${DEB}
+    # The way round a fault in Debian 12's purge script, from docs/switching.md.
+    sed -i 's/update-initramfs -k all -u/& >\\&2/' /var/lib/dpkg/info/mandos-client.postrm
+    dpkg --purge mandos-client`,
   );
   expect(await host.sh("ls /etc/keys/mandos /etc/mandos/*.conf 2>/dev/null || true")).not.toMatch(
     /seckey|runner/,

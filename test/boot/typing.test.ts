@@ -92,6 +92,6 @@ for (const winner of ["the server", "a person"]) {
     if (winner === "a person") machine.console.type(`${SECRET}\r`);
     else await server.start({ clients: [lab.section(SECRET)] });
     await machine.reachesRoot();
-    expect(machine.log).toContain("root: set up successfully");
+    expect(server.served).toBe(winner === "a person" ? 0 : 1);
   });
 }

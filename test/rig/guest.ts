@@ -27,8 +27,8 @@ export interface GuestOptions {
 /** Fails the boot if the secret lies in any file just before the real root starts. */
 const SECRET_FINDER = `#!/bin/sh
 [ "$1" != prereqs ] || exit 0
-find /run /tmp /etc /conf /var /cryptroot /lib/cryptsetup /root* -xdev -type f ! -name '*.key' 2>/dev/null |
-  xargs grep -l 'correct hors[e]' && echo "A file holds the secret"
+find /run /tmp /etc /conf /var /cryptroot /lib/cryptsetup /root* -xdev -type f ! -name '*.key' \\
+  -exec grep -l 'correct hors[e]' {} + 2>/dev/null | grep . && echo "A file holds the secret"
 exit 0`;
 
 export class Guest {

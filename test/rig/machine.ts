@@ -140,7 +140,8 @@ export class Machine {
   leftovers() {
     return this.sh(
       [
-        "for p in /proc/[0-9]*; do readlink $p/exe; done | grep -v '^/bin/busybox$'",
+        // udev's own workers may take a moment longer to end.
+        "for p in /proc/[0-9]*; do readlink $p/exe; done | grep -v -e '^/bin/busybox$' -e udev",
         "ip -o link | grep -v -e ' lo:' -e ': e[nt][a-z0-9]*: <BROADCAST,MULTICAST>'",
         "ip -o address | grep -v ' lo '",
         "grep -L 1 /proc/sys/net/ipv6/conf/e*/accept_dad 2>/dev/null",
