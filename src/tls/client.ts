@@ -1,0 +1,260 @@
+/** The TLS client role, which the Mandos *server* plays. It shows no certificate of its own. */
+import { randomBytes } from "node:crypto";
+import { loadVerifier, type Verifier } from "../keys/verify";
+import { TlsError } from "./alert";
+import { Connection } from "./connection";
+import { type Group, type KeyShare, sharedSecret } from "./groups";
+import {
+  CertificateType,
+  Extension,
+  type Extensions,
+  encodeClientHello,
+  encodeMessage,
+  encodeNumbers,
+  encodeShare,
+  expectKind,
+  Kind,
+  LEGACY_VERSION,
+  type Message,
+  parseServerHello,
+  RETRY_RANDOM,
+  readExtensions,
+  readShare,
+  required,
+  type ServerHello,
+  TLS13,
+} from "./messages";
+import { withId } from "./negotiate";
+import type { Policy } from "./priority";
+import { Content } from "./records";
+import { checkFinished, type HandshakeSecrets, handshakeSecrets, hash } from "./schedule";
+import { signedContent } from "./schemes";
+import type { Suite } from "./suites";
+import { Reader, uint, vector } from "./wire";
+
+interface Offer {
+  group: Group;
+  share: KeyShare;
+  /** The suite of a HelloRetryRequest, once there has been one. */
+  retried?: Suite;
+}
+
+interface Keyed {
+  secrets: HandshakeSecrets;
+  /** The peer asked for a certificate of ours. */
+  asked: boolean;
+}
+
+type State =
+  | ({ awaits: "ServerHello" } & Offer)
+  | ({ awaits: "EncryptedExtensions" } & Keyed)
+  | ({ awaits: "Certificate" } & Keyed)
+  | ({ awaits: "CertificateVerify"; spki: Buffer; verifier: Verifier } & Keyed)
+  | ({ awaits: "Finished"; spki: Buffer } & Keyed)
+  | { awaits: "Data"; spki: Buffer };
+
+type Awaiting<Name extends State["awaits"]> = Extract<State, { awaits: Name }>;
+
+const ids = (items: { id: number }[]): number[] =>
+  items.map(({ id }: { id: number }): number => id);
+const readUint16 = (reader: Reader): number => reader.uint(2);
+
+/** RFC 8446 §4.2: a reply may hold only what we offered. */
+function allowOnly(extensions: Extensions, ...allowed: number[]): void {
+  for (const type of extensions.keys()) {
+    if (!allowed.includes(type)) {
+      throw new TlsError("unsupported_extension", `it sent extension ${type} out of place`);
+    }
+  }
+}
+
+export class TlsClient extends Connection {
+  readonly #policy: Policy;
+  readonly #random: Buffer = randomBytes(32);
+  #transcript: Buffer[] = [];
+  #state: State;
+
+  /** The ClientHello is in `takeOutput` at once. */
+  constructor(policy: Policy) {
+    super();
+    const [group] = policy.groups;
+    if (!group) throw new Error("the policy has no group");
+    this.#policy = policy;
+    this.#state = this.#sendHello({ group, share: group.generate() });
+  }
+
+  get established(): boolean {
+    return this.#state.awaits === "Data";
+  }
+
+  /** The peer's key, only once both its signature and its Finished have been checked. */
+  get provenKey(): Buffer | undefined {
+    return this.#state.awaits === "Data" ? this.#state.spki : undefined;
+  }
+
+  protected get greeted(): boolean {
+    return true;
+  }
+
+  protected handshake(message: Message): void {
+    const state = this.#state;
+    if (state.awaits === "ServerHello") this.#state = this.#hello(state, message);
+    else if (state.awaits === "EncryptedExtensions") this.#state = this.#extensions(state, message);
+    else if (state.awaits === "Certificate") this.#state = this.#certificate(state, message);
+    else if (state.awaits === "CertificateVerify") this.#state = this.#signature(state, message);
+    else if (state.awaits === "Finished") this.#state = this.#finished(state, message);
+  }
+
+  /** §4.6.1: we never resume, so a ticket is of no use. */
+  protected override afterHandshake(message: Message): void {
+    if (message.kind !== Kind.newSessionTicket) super.afterHandshake(message);
+  }
+
+  #send(message: Buffer): void {
+    this.#transcript.push(message);
+    this.writer.write(Content.handshake, message);
+  }
+
+  #sendHello(offer: Offer, cookie?: Buffer): State {
+    const { suites, groups, schemes } = this.#policy;
+    const share = encodeShare({ group: offer.group.id, publicKey: offer.share.publicKey });
+    const extensions: Extensions = new Map([
+      [Extension.supportedVersions, encodeNumbers(1, [TLS13])],
+      [Extension.supportedGroups, encodeNumbers(2, ids(groups))],
+      [Extension.signatureAlgorithms, encodeNumbers(2, ids(schemes))],
+      [Extension.serverCertificateType, vector(1, uint(1, CertificateType.rawPublicKey))],
+      [Extension.keyShare, vector(2, share)],
+    ]);
+    if (cookie) extensions.set(Extension.cookie, cookie);
+    this.#send(
+      encodeClientHello({
+        version: LEGACY_VERSION,
+        random: this.#random,
+        sessionId: Buffer.alloc(0),
+        suites: ids(suites),
+        compression: uint(1, 0),
+        extensions,
+      }),
+    );
+    return { awaits: "ServerHello", ...offer };
+  }
+
+  /** §4.1.3. */
+  #hello(offer: Offer, message: Message): State {
+    expectKind(message, Kind.serverHello);
+    const hello = parseServerHello(message.body);
+    if (!hello.extensions.has(Extension.supportedVersions)) {
+      throw new TlsError("protocol_version", "it does not speak TLS 1.3");
+    }
+    const suite = withId(this.#policy.suites, hello.suite);
+    const isAsOffered =
+      required(hello.extensions, Extension.supportedVersions, readUint16) === TLS13 &&
+      hello.version === LEGACY_VERSION &&
+      hello.sessionId.length === 0 &&
+      hello.compression === 0;
+    if (!suite || !isAsOffered || suite !== (offer.retried ?? suite)) {
+      throw new TlsError("illegal_parameter", "its hello picks what we did not offer");
+    }
+    if (hello.random.equals(RETRY_RANDOM)) return this.#retry(offer, suite, hello, message);
+    allowOnly(hello.extensions, Extension.supportedVersions, Extension.keyShare);
+    const { group, publicKey } = required(hello.extensions, Extension.keyShare, readShare);
+    if (group !== offer.group.id) {
+      throw new TlsError("illegal_parameter", "its key share is for another group than ours");
+    }
+    this.#transcript.push(message.raw);
+    const secrets = handshakeSecrets(suite, sharedSecret(offer.share, publicKey), this.#transcript);
+    this.reader.use(secrets.server);
+    this.writer.use(secrets.client);
+    return { awaits: "EncryptedExtensions", secrets, asked: false };
+  }
+
+  /** §4.1.4, with the transcript rule of §4.4.1. */
+  #retry(offer: Offer, suite: Suite, { extensions }: ServerHello, message: Message): State {
+    if (offer.retried) throw new TlsError("unexpected_message", "it asks for a third hello");
+    allowOnly(extensions, Extension.supportedVersions, Extension.keyShare, Extension.cookie);
+    const cookie = extensions.get(Extension.cookie);
+    const wantsShare = extensions.has(Extension.keyShare) || !cookie;
+    const group = wantsShare
+      ? withId(this.#policy.groups, required(extensions, Extension.keyShare, readUint16))
+      : offer.group;
+    if (!group || (wantsShare && group === offer.group)) {
+      throw new TlsError("illegal_parameter", "it asks for a key share that we cannot add");
+    }
+    const digest = encodeMessage(Kind.messageHash, hash(suite, this.#transcript));
+    this.#transcript = [digest, message.raw];
+    const share = wantsShare ? group.generate() : offer.share;
+    return this.#sendHello({ group, share, retried: suite }, cookie);
+  }
+
+  /** §4.3.1 and RFC 7250 §4.2. */
+  #extensions(state: Keyed, message: Message): State {
+    expectKind(message, Kind.encryptedExtensions);
+    const extensions = Reader.all(message.body, readExtensions);
+    allowOnly(extensions, Extension.serverCertificateType, Extension.supportedGroups);
+    const type = extensions.get(Extension.serverCertificateType);
+    if (!type?.equals(uint(1, CertificateType.rawPublicKey))) {
+      throw new TlsError("unsupported_certificate", "it does not offer a raw public key");
+    }
+    this.#transcript.push(message.raw);
+    return { ...state, awaits: "Certificate" };
+  }
+
+  /** §4.3.2 and §4.4.2. */
+  #certificate(state: Awaiting<"Certificate">, message: Message): State {
+    this.#transcript.push(message.raw);
+    if (message.kind === Kind.certificateRequest && !state.asked) {
+      Reader.all(message.body, (reader: Reader): void => {
+        reader.vector(1, 0, 0);
+        readExtensions(reader);
+      });
+      return { ...state, asked: true };
+    }
+    expectKind(message, Kind.certificate);
+    const spki = Reader.all(message.body, (reader: Reader): Buffer => {
+      reader.vector(1, 0, 0);
+      return Reader.all(reader.vector(3), (entry: Reader): Buffer => {
+        const key = entry.vector(3, 1);
+        allowOnly(readExtensions(entry));
+        return key;
+      });
+    });
+    try {
+      return { ...state, awaits: "CertificateVerify", spki, verifier: loadVerifier(spki) };
+    } catch {
+      throw new TlsError("bad_certificate", "its public key is damaged or of an unknown type");
+    }
+  }
+
+  /** §4.4.3. */
+  #signature({ verifier, ...state }: Awaiting<"CertificateVerify">, message: Message): State {
+    expectKind(message, Kind.certificateVerify);
+    const [id, signature] = Reader.all(message.body, (reader: Reader): [number, Buffer] => [
+      reader.uint(2),
+      reader.vector(2),
+    ]);
+    const scheme = withId(this.#policy.schemes, id);
+    if (!scheme || !withId(verifier.schemes, id)) {
+      throw new TlsError("illegal_parameter", "it signs in a way that we or its key rule out");
+    }
+    const content = signedContent(hash(state.secrets.server.suite, this.#transcript));
+    if (!verifier.verify(scheme, content, signature)) {
+      throw new TlsError("decrypt_error", "its signature is wrong");
+    }
+    this.#transcript.push(message.raw);
+    return { ...state, awaits: "Finished" };
+  }
+
+  /** §4.4.4. */
+  #finished({ secrets, asked, spki }: Awaiting<"Finished">, message: Message): State {
+    expectKind(message, Kind.finished);
+    checkFinished(message.body, secrets.server.finished(this.#transcript));
+    this.#transcript.push(message.raw);
+    const application = secrets.application(this.#transcript);
+    if (asked) this.#send(encodeMessage(Kind.certificate, vector(1), vector(3)));
+    this.#send(encodeMessage(Kind.finished, secrets.client.finished(this.#transcript)));
+    this.#transcript = [];
+    this.reader.use(application.server);
+    this.writer.use(application.client);
+    return { awaits: "Data", spki };
+  }
+}
