@@ -1,0 +1,124 @@
+/** The listening sockets: our own, or those that we were handed. */
+import { causeOf, codeOf, Exit, Fatal } from "../../base/errors";
+import { keepAlive } from "../../linux/sockets";
+import { type Endpoint, isIpv6, isLinkLocal } from "../../network/address";
+import type { Policy } from "../../tls/priority";
+import type { Registry } from "../clients/registry";
+import type { Settings } from "../config/settings";
+import { log } from "../log";
+import {
+  bindToLink,
+  closeOnExec,
+  descriptorLimit,
+  isIpv6Only,
+  listenWithLongQueue,
+  localEndpoint,
+} from "../system";
+import { Crowd } from "./crowd";
+import { type Service, Session } from "./session";
+
+/** A whole site behind one NAT address may boot at once. */
+const MOST_PER_ADDRESS = 1024;
+const MOST_PER_KEY = 16;
+const MOST_CONNECTIONS = 8192;
+/** Descriptors that strangers cannot take from checkers and known clients. */
+const SPARE_SHARE = 0.25;
+
+export interface Listening extends Endpoint {
+  /** False when IPv4 clients cannot reach it. */
+  takesIpv4: boolean;
+}
+
+type Socket = Bun.Socket<Session>;
+/** The runtime's type definitions omit `fd`. */
+const descriptorOf = (socket: object): number => (socket as { fd: number }).fd;
+
+const BIND_ERRORS: Record<string, string> = {
+  EADDRINUSE: "another program listens there",
+  EADDRNOTAVAIL: "this machine has no such address",
+  EAFNOSUPPORT: "this kernel has no IPv6; use --no-ipv6",
+};
+
+export function newService(registry: Registry, policy: Policy): Service {
+  const most = Math.min(MOST_CONNECTIONS, Math.floor(descriptorLimit() * (1 - SPARE_SHARE)));
+  return {
+    registry,
+    policy,
+    strangers: new Crowd(MOST_PER_ADDRESS, most),
+    known: new Crowd(MOST_PER_KEY, Number.POSITIVE_INFINITY),
+  };
+}
+
+function handlers(service: () => Service): Bun.SocketHandler<Session> {
+  return {
+    open(socket: Socket): void {
+      socket.setNoDelay(true);
+      // A machine that loses power while it waits for approval sends no goodbye.
+      keepAlive(descriptorOf(socket));
+      socket.data = new Session(socket, service());
+    },
+    data: (socket: Socket, bytes: Buffer): void => socket.data.receive(bytes),
+    drain: (socket: Socket): void => socket.data.flush(),
+    end: (socket: Socket): void => socket.data?.end(),
+    close: (socket: Socket): void => socket.data?.end(),
+    error: (socket: Socket, error: Error): void => socket.data?.drop(causeOf(error)),
+  };
+}
+
+function hostToBind({ address, interface: link, use_ipv6: usesIpv6 }: Settings): string {
+  if (address === "") return usesIpv6 ? "::" : "0.0.0.0";
+  if (!usesIpv6 && isIpv6(address)) {
+    throw new Fatal(`${address} is an IPv6 address, but IPv6 is turned off`, Exit.usage);
+  }
+  if (!isLinkLocal(address) || address.includes("%")) return address;
+  if (link === "")
+    throw new Fatal(`the link-local address ${address} needs --interface`, Exit.usage);
+  return `${address}%${link}`;
+}
+
+function finish(fd: number, link: string): Listening {
+  try {
+    if (link !== "") bindToLink(fd, link);
+  } catch (error) {
+    // mandos(8) promises to carry on.
+    log(
+      "ERROR",
+      `cannot bind to the interface ${link}: ${causeOf(error)}; listening on all of them`,
+    );
+  }
+  // The runtime asks for a queue of 511, which a crowd overflows, and each overflow costs a second.
+  listenWithLongQueue(fd);
+  const local = localEndpoint(fd);
+  return {
+    ...local,
+    takesIpv4: !isIpv6(local.address) || (local.address === "::" && !isIpv6Only(fd)),
+  };
+}
+
+/** `service` is first called in a later turn of the event loop. */
+export function listen(settings: Settings, passed: number[], service: () => Service): Listening[] {
+  const socket = handlers(service);
+  if (passed.length > 0) {
+    return passed.map((fd: number): Listening => {
+      try {
+        localEndpoint(fd);
+        closeOnExec(fd);
+        listenWithLongQueue(fd);
+        const options: unknown = { fd, socket };
+        Bun.listen(options as Bun.TCPSocketListenOptions<Session>);
+        return finish(fd, settings.interface);
+      } catch (error) {
+        throw new Fatal(`cannot listen on descriptor ${fd}: ${causeOf(error)}`);
+      }
+    });
+  }
+  const hostname = hostToBind(settings);
+  const port = settings.port ?? 0;
+  try {
+    return [finish(descriptorOf(Bun.listen({ hostname, port, socket })), settings.interface)];
+  } catch (error) {
+    throw new Fatal(
+      `cannot listen on ${hostname} port ${port}: ${BIND_ERRORS[codeOf(error)] ?? causeOf(error)}`,
+    );
+  }
+}

@@ -1,0 +1,161 @@
+/** What is remembered of one client, and how it combines with clients.conf. No I/O, no clock. */
+import { createHmac } from "node:crypto";
+import { xchacha20poly1305 } from "@noble/ciphers/chacha.js";
+import { type Cipher, managedNonce } from "@noble/ciphers/utils.js";
+import type { ClientConfig, Tunables } from "../config/clients";
+
+/** A run-time value, which holds for as long as the file still has the value that it replaced. */
+interface Override<T> {
+  file: T;
+  value: T;
+}
+
+export type Overrides = { [Key in keyof Tunables]?: Override<Tunables[Key]> } & {
+  /** `file` is a digest, and `value` is encrypted. */
+  secret?: Override<string>;
+};
+
+/** Times are milliseconds since 1970. */
+export interface ClientRecord {
+  name: string;
+  enabled: boolean;
+  enabledInFile: boolean;
+  /** After `mandos-ctl --remove`, a digest of the enrolment that was removed. */
+  removed: string | null;
+  created: number;
+  lastEnabled: number | null;
+  expires: number | null;
+  /** The timeout that `expires` was computed with. */
+  timeout: number;
+  lastCheckedOk: number | null;
+  lastCheckerStatus: number;
+  lastApprovalRequest: number | null;
+  overrides: Overrides;
+}
+
+export const CheckerStatus = { ok: 0, killed: -1, none: -2 } as const;
+
+function derive({ secret }: ClientConfig, purpose: string): Buffer {
+  return createHmac("sha256", Buffer.from(secret, "base64")).update(purpose).digest();
+}
+
+const secretDigest = (config: ClientConfig): string => derive(config, "digest").toString("hex");
+
+const enrolment = (config: ClientConfig): string =>
+  derive(config, `enrolment ${config.keyId} ${config.enabled}`).toString("hex");
+
+/** Keyed by the secret in clients.conf, so the state alone gives nothing away. */
+const secretCipher = (config: ClientConfig): Cipher =>
+  managedNonce(xchacha20poly1305)(derive(config, "key"));
+
+export function tunable<Key extends keyof Tunables>(
+  config: ClientConfig,
+  record: ClientRecord,
+  key: Key,
+): Tunables[Key] {
+  return (record.overrides[key]?.value ?? config[key]) as Tunables[Key];
+}
+
+export function secretOf(config: ClientConfig, { overrides }: ClientRecord): Buffer {
+  if (!overrides.secret) return Buffer.from(config.secret, "base64");
+  return Buffer.from(secretCipher(config).decrypt(Buffer.from(overrides.secret.value, "base64")));
+}
+
+export function withTunable<Key extends keyof Tunables>(
+  config: ClientConfig,
+  record: ClientRecord,
+  key: Key,
+  value: Tunables[Key],
+): ClientRecord {
+  const overrides: Overrides = { ...record.overrides, [key]: { file: config[key], value } };
+  if (value === config[key]) delete overrides[key];
+  if (key !== "timeout") return { ...record, overrides };
+  const timeout = Number(value);
+  const expires = record.expires === null ? null : record.expires + timeout - record.timeout;
+  return { ...record, overrides, timeout, expires };
+}
+
+export function withSecret(
+  config: ClientConfig,
+  record: ClientRecord,
+  secret: Buffer,
+): ClientRecord {
+  const value = Buffer.from(secretCipher(config).encrypt(secret)).toString("base64");
+  return {
+    ...record,
+    overrides: { ...record.overrides, secret: { file: secretDigest(config), value } },
+  };
+}
+
+export function enabled(record: ClientRecord, now: number): ClientRecord {
+  if (record.enabled || record.removed) return record;
+  return { ...record, enabled: true, lastEnabled: now, expires: now + record.timeout };
+}
+
+export function disabled(record: ClientRecord): ClientRecord {
+  return { ...record, enabled: false, expires: null };
+}
+
+export function removed(config: ClientConfig, record: ClientRecord): ClientRecord {
+  return { ...disabled(record), removed: enrolment(config) };
+}
+
+export function checkedOk(record: ClientRecord, now: number): ClientRecord {
+  const expires = record.enabled ? now + record.timeout : null;
+  return { ...record, lastCheckedOk: now, lastCheckerStatus: CheckerStatus.ok, expires };
+}
+
+function fresh(config: ClientConfig, now: number): ClientRecord {
+  const record: ClientRecord = {
+    name: config.name,
+    enabled: false,
+    enabledInFile: config.enabled,
+    removed: null,
+    created: now,
+    lastEnabled: null,
+    expires: null,
+    timeout: config.timeout,
+    lastCheckedOk: null,
+    lastCheckerStatus: CheckerStatus.none,
+    lastApprovalRequest: null,
+    overrides: {},
+  };
+  return config.enabled ? enabled(record, now) : record;
+}
+
+/** Run-time changes win, except where the line in clients.conf has changed since they were made. */
+export function merged(
+  config: ClientConfig,
+  saved: ClientRecord | undefined,
+  now: number,
+): ClientRecord {
+  if (!saved || (saved.removed && saved.removed !== enrolment(config))) return fresh(config, now);
+  const overrides: Overrides = { ...saved.overrides };
+  for (const key of Object.keys(overrides) as (keyof Overrides)[]) {
+    const inFile = key === "secret" ? secretDigest(config) : config[key];
+    if (overrides[key]?.file !== inFile) delete overrides[key];
+  }
+  const timeout = overrides.timeout?.value ?? config.timeout;
+  let { expires } = saved;
+  if (expires !== null && timeout > saved.timeout) expires += timeout - saved.timeout;
+  // A shorter timeout counts from now, so that an edit does not disable healthy clients at once.
+  if (expires !== null && timeout < saved.timeout) expires = Math.min(expires, now + timeout);
+  const record = { ...saved, overrides, timeout, expires, enabledInFile: config.enabled };
+  if (config.enabled === saved.enabledInFile) return record;
+  return config.enabled ? enabled(record, now) : disabled(record);
+}
+
+/**
+ * After the server was down. A client that ran out of time meanwhile gets a new timeout if its last
+ * check had succeeded, or else no machine would boot after a long power cut.
+ */
+export function resumed(config: ClientConfig, record: ClientRecord, now: number): ClientRecord {
+  if (!record.enabled) return record;
+  if (record.expires !== null && record.expires > now) {
+    // A clock that was set back must not lend a client more time than it can ever have.
+    const longest = Math.max(record.timeout, tunable(config, record, "extendedTimeout"));
+    return { ...record, expires: Math.min(record.expires, now + longest) };
+  }
+  const wasWell = record.lastCheckerStatus === CheckerStatus.ok;
+  return wasWell ? { ...record, expires: now + record.timeout } : disabled(record);
+}
