@@ -59,8 +59,8 @@ function handlers(service: () => Service): Bun.SocketHandler<Session> {
     },
     data: (socket: Socket, bytes: Buffer): void => socket.data.receive(bytes),
     drain: (socket: Socket): void => socket.data.flush(),
-    end: (socket: Socket): void => socket.data?.end(),
-    close: (socket: Socket): void => socket.data?.end(),
+    end: (socket: Socket): void => socket.data?.peerLeft(),
+    close: (socket: Socket): void => socket.data?.peerLeft(),
     error: (socket: Socket, error: Error): void => socket.data?.drop(causeOf(error)),
   };
 }

@@ -2,7 +2,7 @@
  * ciao's mDNS responder (RFC 6762) on one link. ciao does the protocol: probing, renaming,
  * announcing and answering. We give it the addresses and sockets, because its own sockets join
  * IPv6 groups on the default link only, hear all links, and take unicast packets from Avahi.
- * That goes through two of its inner methods, so its version is pinned.
+ * That goes through its inner methods, so its version is pinned.
  */
 import { hostname } from "node:os";
 import { getResponder, type Responder } from "@homebridge/ciao";
@@ -13,7 +13,7 @@ import { MDNS_IPV4, MDNS_IPV6 } from "../../discovery/browser";
 import { adoptDatagrams } from "../../linux/adopt";
 import { openMulticast, sendDatagram } from "../../linux/sockets";
 import { type Endpoint, isIpv6 } from "../../network/address";
-import { log } from "../log";
+import { log, warnOfStranger } from "../log";
 
 /** A link, and the addresses at which clients on it can reach us. */
 export interface Place {
@@ -43,7 +43,17 @@ interface ServerInside {
   handleMessage(link: string, bytes: Buffer, sender: Endpoint, family: "IPv4" | "IPv6"): void;
 }
 
+const ECHOES = 16;
 const places = new Map<string, Place>();
+
+// ciao reports on the console, with names from the network in it, and lets some promises go.
+// Trouble with announcing must not end the serving of secrets.
+for (const method of ["log", "warn", "error"] as const) {
+  console[method] = (text: unknown): void => warnOfStranger(`mDNS: ${text}`);
+}
+process.on("unhandledRejection", (error: unknown): void =>
+  warnOfStranger(`internal error: ${causeOf(error)}`),
+);
 
 (NetworkManager.prototype as unknown as ManagerInside).getCurrentNetworkInterfaces =
   async function (this: ManagerInside): Promise<Map<string, NetworkInterface>> {
@@ -56,11 +66,16 @@ const places = new Map<string, Place>();
 async function openSocket(server: ServerInside, place: Place, group: Endpoint): Promise<void> {
   const isSix = isIpv6(group.address);
   const fd = openMulticast(group, place.index, true);
-  const socket = await adoptDatagrams(fd, (bytes: Buffer, address: string, port: number): void =>
-    server.handleMessage(place.name, bytes, { address, port }, isSix ? "IPv6" : "IPv4"),
-  );
+  // ciao knows the echo of its own packets over IPv4 only.
+  const sent: Buffer[] = [];
+  const hear = (bytes: Buffer, address: string, port: number): void => {
+    if (isSix && sent.some((ours: Buffer): boolean => ours.equals(bytes))) return;
+    server.handleMessage(place.name, bytes, { address, port }, isSix ? "IPv6" : "IPv4");
+  };
+  const socket = await adoptDatagrams(fd, hear);
   server.sockets.set(isSix ? `${place.name}/6` : place.name, {
     send(bytes: Buffer, port: number, address: string, done: (error?: unknown) => void): void {
+      if (sent.push(bytes) > ECHOES) sent.shift();
       try {
         sendDatagram(
           fd,
@@ -112,7 +127,12 @@ export function announceOn(place: Place, serviceName: string, port: number): () 
     type: "mandos",
     port,
     hostname: `${machine}-mandos-${port}`,
+    // RFC 6763 §6.7. ciao takes an empty TXT record that it hears for a conflict with its own.
+    txt: { txtvers: 1 },
   });
+  // ciao looks addresses up under the name of the socket when it announces, and finds none for IPv6.
+  const aaaaRecord = service.aaaaRecord.bind(service);
+  service.aaaaRecord = (): ReturnType<typeof aaaaRecord> => aaaaRecord(place.name);
   service.on("name-change", (next: string): void => {
     log("WARNING", `the name "${name}" is taken on ${place.name}; using "${next}"`);
     name = next;

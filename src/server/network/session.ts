@@ -154,6 +154,12 @@ export class Session {
     if (this.#isAnswered) this.#allow(PROGRESS_SECONDS, "it neither read nor closed");
   }
 
+  /** Debian's client sends no alert when it finds no algorithm in common. */
+  peerLeft(): void {
+    if (!this.#tls || this.#tls.established) this.end();
+    else this.drop("it hung up during the handshake; compare the priority settings");
+  }
+
   drop(reason: string): void {
     if (!this.#hangUp.signal.aborted) warnOfStranger(`dropped ${this.#address}: ${reason}`);
     this.end();
