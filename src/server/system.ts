@@ -1,8 +1,8 @@
 /** The libc calls that only the server needs. They stay here, out of the initramfs binary. */
 import { CString, dlopen, type Pointer, read } from "bun:ffi";
 import { closeSync, openSync } from "node:fs";
+import { AF_INET, AF_INET6 } from "../linux/inet";
 import { checked, int32, libc } from "../linux/libc";
-import { AF_INET, AF_INET6 } from "../linux/sockets";
 import { addressText, canonicalAddress, type Endpoint } from "../network/address";
 
 const { symbols: more } = dlopen("libc.so.6", {

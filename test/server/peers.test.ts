@@ -1,7 +1,7 @@
 /** Who gets nothing, and what bad peers can cost us. */
 import { expect, labTest, SECRET } from "../rig";
 import { fleetSections } from "./fleet";
-import { absent, BUN, PORT, enrolled, Ours, quickKeys } from "./ours";
+import { absent, BUN, enrolled, Ours, PORT, quickKeys } from "./ours";
 
 labTest("a wrong signature, a wrong Finished and a replay get nothing", async (lab) => {
   const ours = await Ours.run(lab, [enrolled(lab)], "--no-zeroconf");
@@ -70,9 +70,18 @@ labTest(
   },
 );
 
-labTest("1,000 clients that ask at once each get their own secret at the first try", async (lab) => {
-  const ours = await Ours.run(lab, [fleetSections(1000)], "--no-zeroconf");
-  const crowd = ours.host.start([BUN, "/project/test/server/crowd.ts", `${PORT}`, "1000", "1000"]);
-  crowd.type("\n");
-  expect(JSON.parse(await crowd.text())).toMatchObject({ served: 1000, retries: 0 });
-});
+labTest(
+  "1,000 clients that ask at once each get their own secret at the first try",
+  async (lab) => {
+    const ours = await Ours.run(lab, [fleetSections(1000)], "--no-zeroconf");
+    const crowd = ours.host.start([
+      BUN,
+      "/project/test/server/crowd.ts",
+      `${PORT}`,
+      "1000",
+      "1000",
+    ]);
+    crowd.type("\n");
+    expect(JSON.parse(await crowd.text())).toMatchObject({ served: 1000, retries: 0 });
+  },
+);

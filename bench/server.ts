@@ -1,0 +1,159 @@
+/** Our server beside Debian's: a crowd after a power cut, and growth with the number of clients. */
+import { readFileSync } from "node:fs";
+import type { Host } from "../test/rig/host";
+import { withLab } from "../test/rig/lab";
+import { childrenOf } from "../test/rig/process";
+import { fleetSections } from "../test/server/fleet";
+import { BUN, Ours, PORT, SERVER } from "../test/server/ours";
+import { against, median, megabytes, table } from "./table";
+
+const CROWD = 1000;
+const ROUNDS = 3;
+
+interface Tally {
+  served: number;
+  retries: number;
+  seconds: number;
+}
+
+const rate = ({ served, seconds }: Tally) => served / seconds;
+const rounds = async <T>(work: () => Promise<T>) => {
+  const results: T[] = [];
+  while (results.length < ROUNDS) results.push(await work());
+  return results;
+};
+
+/** The peak resident size of a process and of its descendants, added up. */
+function peakMemory(pid: number): number {
+  const peak = /VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, "utf8"))?.[1];
+  const helpers = childrenOf(pid).map((child) => {
+    try {
+      return peakMemory(child);
+    } catch {
+      // A checker that has just ended.
+      return 0;
+    }
+  });
+  return helpers.reduce((sum, bytes) => sum + bytes, Number(peak ?? 0) * 1024);
+}
+
+/** Returns the function that lets the clients ask. */
+async function lineUp(host: Host, ...numbers: number[]) {
+  const args = [PORT, ...numbers].map(String);
+  const crowd = host.start([BUN, "/project/test/server/crowd.ts", ...args]);
+  await crowd.sees("ready");
+  return async (): Promise<Tally> => {
+    crowd.type("\n");
+    return JSON.parse(await crowd.text());
+  };
+}
+
+const ask = async (host: Host, ...numbers: number[]) => (await lineUp(host, ...numbers))();
+
+/** Both servers run with D-Bus, Zeroconf, their default log level and `checker = true`. */
+function withServer<T>(
+  program: string,
+  clients: number,
+  work: (host: Host, pid: number, startSeconds: number) => Promise<T>,
+) {
+  return withLab(async (lab) => {
+    const { host } = await lab.serverHost();
+    await new Ours(lab, host).configure(fleetSections(clients));
+    const first = await lineUp(host, 1, 1);
+    const server = host.start([program, "--foreground", "--port", String(PORT)]);
+    const { seconds } = await first();
+    return work(host, server.pid, seconds);
+  });
+}
+
+async function crowd() {
+  const all = await rounds(() =>
+    withServer(SERVER, CROWD, async (host, pid) => ({
+      ...(await ask(host, CROWD, CROWD)),
+      memory: peakMemory(pid),
+    })),
+  );
+  const ours = all.toSorted((a, b) => rate(a) - rate(b))[ROUNDS >> 1];
+  const memory = Math.max(...all.map((run) => run.memory));
+  // Four at a time never overflow its queue, which shows what it can do at best.
+  const [paced, rushed] = await withServer("mandos", CROWD, async (host) => [
+    await ask(host, 300, 4),
+    await ask(host, CROWD, CROWD),
+  ]);
+  const row = (name: string, tally: Tally, asked: number) => [
+    name,
+    `${tally.served} of ${asked}`,
+    String(tally.retries),
+    `${tally.seconds.toFixed(2)} s`,
+    rate(tally).toFixed(1),
+    `${(rate(ours) / rate(tally)).toFixed(1)}×`,
+  ];
+  table(
+    ["Server", "Served", "Retries", "Time", "Clients a second", "Our rate to it"],
+    [
+      row("ours, all at once", ours, CROWD),
+      row("Debian's, all at once", rushed, CROWD),
+      row("Debian's, 4 at a time", paced, 300),
+    ],
+  );
+  const isMet = ours.served === CROWD && rate(ours) >= 5 * rate(rushed);
+  console.log(`All served at 5 times Debian's rate or more: ${isMet ? "met" : "MISSED"}`);
+  console.log(`Our peak memory: ${megabytes(memory)} (${against(memory / 1e6, 150)})\n`);
+}
+
+async function idlers() {
+  const [alone, beside] = await withServer(SERVER, CROWD, async (host) => {
+    const time = async (idle: number) => ((await ask(host, 50, 1, idle)).seconds / 50) * 1000;
+    const pairs = await rounds(async () => [await time(0), await time(1000)]);
+    return [0, 1].map((side) => median(pairs.map((pair) => pair[side])));
+  });
+  console.log(
+    `One exchange with ours: ${alone.toFixed(1)} ms, and ${beside.toFixed(1)} ms beside 1,000 idle connections\n`,
+  );
+}
+
+async function growth() {
+  const measure = (program: string, clients: number) =>
+    withServer(program, clients, async (host, pid, seconds) => {
+      // Its answer comes when all that start-up had left to do is done.
+      await host.sh(
+        "dbus-send --system --print-reply --dest=se.recompile.Mandos / org.freedesktop.DBus.Peer.Ping || true",
+      );
+      return { seconds, memory: peakMemory(pid) };
+    });
+  const rows = [];
+  for (const clients of [1, 1000, 2500, 5000, 10_000]) {
+    const runs = await rounds(() => measure(SERVER, clients));
+    const [seconds, memory] = (["seconds", "memory"] as const).map((key) =>
+      median(runs.map((run) => run[key])),
+    );
+    rows.push({ name: "ours", clients, seconds, memory });
+  }
+  const [, small, , , large] = rows;
+  rows.push({ name: "Debian's", clients: 1000, ...(await measure("mandos", 1000)) });
+  table(
+    ["Server", "Clients", "Start to first secret", "Peak memory"],
+    rows.map(({ name, clients, seconds, memory }) => [
+      name,
+      String(clients),
+      `${seconds.toFixed(2)} s`,
+      megabytes(memory),
+    ]),
+  );
+  for (const [what, key] of [
+    ["start-up time", "seconds"],
+    ["memory", "memory"],
+  ] as const) {
+    const factor = large[key] / small[key];
+    console.log(
+      `10 times the clients take ${factor.toFixed(1)} times the ${what} (${against(factor, 10)})`,
+    );
+  }
+  console.log();
+}
+
+export async function benchServer(): Promise<void> {
+  await crowd();
+  await idlers();
+  await growth();
+}
