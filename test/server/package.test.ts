@@ -1,0 +1,66 @@
+/** The server's Debian package, in throw-away roots. */
+import { version } from "../../package.json";
+import { expect, labTest, SECRET } from "../rig";
+import { enrolled, Ours } from "./ours";
+
+const DEB = `/project/dist/mandos-unlock-server_${version}_${process.arch === "x64" ? "amd64" : process.arch}.deb`;
+const UNIT = "/lib/systemd/system/mandos-unlock-server";
+
+labTest("lintian finds nothing in the server's package", async (lab) => {
+  const host = await lab.host({ layers: ["lintian"], plugged: false });
+  const run = host.start([
+    "lintian",
+    "--allow-root",
+    "--fail-on=error,warning",
+    "--show-overrides",
+    DEB,
+  ]);
+  await run.bytes();
+  expect(run.log).not.toMatch(/^[EW]:|unused-override/m);
+});
+
+labTest("systemd accepts the units, and rates the service as confined", async (lab) => {
+  const host = await lab.host({ layers: ["systemd"], plugged: false });
+  await host.sh(`dpkg -i ${DEB}`);
+  expect(await host.sh(`systemd-analyze verify --man=no ${UNIT}.service ${UNIT}.socket 2>&1`)).toBe(
+    "",
+  );
+  const report = await host.sh(`systemd-analyze security --offline=yes ${UNIT}.service`);
+  expect(Number(/Overall exposure level.*: ([\d.]+)/.exec(report)?.[1])).toBeLessThan(4);
+});
+
+labTest("the package works without Debian's, and a purge keeps the state", async (lab) => {
+  const ours = new Ours(lab, await lab.host({ up: true }));
+  const { host } = ours;
+  await host.sh(`
+    cp /usr/sbin/mandos-ctl /usr/local/sbin/
+    dpkg --purge mandos; rm -rf /var/lib/mandos; userdel _mandos`);
+  await ours.startBus();
+  await host.sh(`dpkg -i ${DEB}`);
+  await ours.configure(enrolled(lab));
+  const server = host.start(["mandos-unlock-server", "--debug", "--port", "9601"]);
+  await server.sees("listening on");
+  expect(await (await ours.ask()).text()).toBe(SECRET);
+
+  // Our bus policy lets root alone hear the signals.
+  const listen = `
+import dbus, dbus.mainloop.glib, gi.repository.GLib as glib
+bus, loop = dbus.SystemBus(mainloop=dbus.mainloop.glib.DBusGMainLoop()), glib.MainLoop()
+bus.add_signal_receiver(lambda *_: print("heard"), "PropertiesChanged")
+bus.add_signal_receiver(loop.quit, "Over")
+print("ready", flush=True)
+loop.run()`;
+  const listeners = ["root", "nobody", "_mandos"].map((user) =>
+    host.start(["runuser", "-u", user, "--", "python3", "-c", listen]),
+  );
+  for (const listener of listeners) await listener.sees("ready");
+  await ours.ctl("--disable", "client");
+  await host.sh("dbus-send --system / test.Test.Over");
+  const heard = await Promise.all(
+    listeners.map(async (one) => (await one.text()).includes("heard")),
+  );
+  expect(heard).toEqual([true, false, false]);
+
+  await host.sh("dpkg --purge mandos-unlock-server");
+  expect(await host.sh("cat /var/lib/mandos/state.1")).toContain('"enabled":false');
+});
