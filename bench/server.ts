@@ -8,6 +8,7 @@ import { BUN, Ours, PORT, SERVER } from "../test/server/ours";
 import { against, median, megabytes, table } from "./table";
 
 const CROWD = 1000;
+const FEW = 40;
 const ROUNDS = 3;
 
 interface Tally {
@@ -50,7 +51,10 @@ async function lineUp(host: Host, ...numbers: number[]) {
 
 const ask = async (host: Host, ...numbers: number[]) => (await lineUp(host, ...numbers))();
 
-/** Both servers run with D-Bus, Zeroconf, their default log level and `checker = true`. */
+/**
+ * Both servers run with D-Bus, Zeroconf and their default log level. Checks are rare, because
+ * Debian's cannot keep up with those of 1,000 clients at the default interval.
+ */
 function withServer<T>(
   program: string,
   clients: number,
@@ -58,7 +62,7 @@ function withServer<T>(
 ) {
   return withLab(async (lab) => {
     const { host } = await lab.serverHost();
-    await new Ours(lab, host).configure(fleetSections(clients));
+    await new Ours(lab, host).configure("interval = P7D", fleetSections(clients));
     const first = await lineUp(host, 1, 1);
     const server = host.start([program, "--foreground", "--port", String(PORT)]);
     const { seconds } = await first();
@@ -75,9 +79,10 @@ async function crowd() {
   );
   const ours = all.toSorted((a, b) => rate(a) - rate(b))[ROUNDS >> 1];
   const memory = Math.max(...all.map((run) => run.memory));
-  // Four at a time never overflow its queue, which shows what it can do at best.
+  // Four at a time never overflow its queue. Each fork costs it more, the more clients it has.
+  const few = await withServer("mandos", FEW, (host) => ask(host, FEW, 4));
   const [paced, rushed] = await withServer("mandos", CROWD, async (host) => [
-    await ask(host, 300, 4),
+    await ask(host, FEW, 4),
     await ask(host, CROWD, CROWD),
   ]);
   const row = (name: string, tally: Tally, asked: number) => [
@@ -86,17 +91,18 @@ async function crowd() {
     String(tally.retries),
     `${tally.seconds.toFixed(2)} s`,
     rate(tally).toFixed(1),
-    `${(rate(ours) / rate(tally)).toFixed(1)}×`,
+    tally.served > 0 ? `${(rate(ours) / rate(tally)).toFixed(0)}×` : "none served",
   ];
   table(
     ["Server", "Served", "Retries", "Time", "Clients a second", "Our rate to it"],
     [
       row("ours, all at once", ours, CROWD),
       row("Debian's, all at once", rushed, CROWD),
-      row("Debian's, 4 at a time", paced, 300),
+      row("Debian's, 4 at a time", paced, FEW),
+      row(`Debian's with only ${FEW} enrolled, 4 at a time`, few, FEW),
     ],
   );
-  const isMet = ours.served === CROWD && rate(ours) >= 5 * rate(rushed);
+  const isMet = ours.served === CROWD && rate(ours) >= 5 * Math.max(rate(rushed), rate(paced));
   console.log(`All served at 5 times Debian's rate or more: ${isMet ? "met" : "MISSED"}`);
   console.log(`Our peak memory: ${megabytes(memory)} (${against(memory / 1e6, 150)})\n`);
 }

@@ -11,7 +11,8 @@ import { fleetIdentity, fleetSecret } from "./fleet";
 const [port, count, atOnce, idle = 0] = process.argv.slice(2).map(Number);
 /** A client that is stuck in a full queue does better to start again. */
 const ATTEMPT_MS = 20_000;
-const LIMIT_MS = 180_000;
+/** Debian's server would need a quarter of an hour for 1,000. */
+const LIMIT_MS = 60_000;
 const RETRY_MS = atOnce === 1 ? 5 : 1000;
 
 const identities = Array.from({ length: count }, (_, index) => fleetIdentity(index));
