@@ -3,7 +3,7 @@
 SERVER := dist/mandos-unlock-server
 SERVER_DEB := $(SERVER)_$(VERSION)_$(ARCH).deb
 
-.PHONY: test-server
+.PHONY: test-server test-server-boot
 
 build: $(SERVER)
 deb: $(SERVER_DEB)
@@ -20,3 +20,6 @@ $(SERVER_DEB): $(SERVER) $(shell find packaging/server -type f) docs/server.md s
 
 test-server: rig build $(SERVER_DEB) ## the server against Debian's client and tools (root)
 	$(BUN) test --max-concurrency 4 $(PICK) ./test/server
+
+test-server-boot: rig $(SERVER_DEB) ## the server's unit under systemd in QEMU (root)
+	$(BUN) test ./test/server/systemd.boot.ts

@@ -1,10 +1,12 @@
 /** Our compiled server on a host of the lab, and Debian's programs as its judges. */
+import { version } from "../../package.json";
 import { type Host, type Lab, QUICK, SECRET, until } from "../rig";
 import type { Keys } from "../rig/keys";
 import type { HostOptions } from "../rig/lab";
 import type { Process } from "../rig/process";
 
 export const SERVER = "/project/dist/mandos-unlock-server";
+export const SERVER_DEB = `/project/dist/mandos-unlock-server_${version}_${process.arch === "x64" ? "amd64" : process.arch}.deb`;
 export const STATE = "/var/lib/mandos";
 export const PORT = 9601;
 export const BUN = "/project/node_modules/.bin/bun";

@@ -1,9 +1,7 @@
 /** The server's Debian package, in throw-away roots. */
-import { version } from "../../package.json";
 import { expect, labTest, SECRET } from "../rig";
-import { enrolled, Ours } from "./ours";
+import { enrolled, Ours, SERVER_DEB } from "./ours";
 
-const DEB = `/project/dist/mandos-unlock-server_${version}_${process.arch === "x64" ? "amd64" : process.arch}.deb`;
 const UNIT = "/lib/systemd/system/mandos-unlock-server";
 
 labTest("lintian finds nothing in the server's package", async (lab) => {
@@ -13,7 +11,7 @@ labTest("lintian finds nothing in the server's package", async (lab) => {
     "--allow-root",
     "--fail-on=error,warning",
     "--show-overrides",
-    DEB,
+    SERVER_DEB,
   ]);
   await run.bytes();
   expect(run.log).not.toMatch(/^[EW]:|unused-override/m);
@@ -21,7 +19,7 @@ labTest("lintian finds nothing in the server's package", async (lab) => {
 
 labTest("systemd accepts the units, and rates the service as confined", async (lab) => {
   const host = await lab.host({ layers: ["systemd"], plugged: false });
-  await host.sh(`dpkg -i ${DEB}`);
+  await host.sh(`dpkg -i ${SERVER_DEB}`);
   expect(await host.sh(`systemd-analyze verify --man=no ${UNIT}.service ${UNIT}.socket 2>&1`)).toBe(
     "",
   );
@@ -36,7 +34,7 @@ labTest("the package works without Debian's, and a purge keeps the state", async
     cp /usr/sbin/mandos-ctl /usr/local/sbin/
     dpkg --purge mandos; rm -rf /var/lib/mandos; userdel _mandos`);
   await ours.startBus();
-  await host.sh(`dpkg -i ${DEB}`);
+  await host.sh(`dpkg -i ${SERVER_DEB}`);
   await ours.configure(enrolled(lab));
   const server = host.start(["mandos-unlock-server", "--debug", "--port", "9601"]);
   await server.sees("listening on");
