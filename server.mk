@@ -3,11 +3,12 @@
 SERVER := dist/mandos-unlock-server
 SERVER_DEB := $(SERVER)_$(VERSION)_$(ARCH).deb
 
-.PHONY: test-server test-server-boot
+.PHONY: test-server test-server-package
 
 build: $(SERVER)
 deb: $(SERVER_DEB)
 test: test-server
+test-package: test-server-package
 
 $(SERVER): $(SOURCES) $(MODULES)
 	$(BUN) scripts/build.ts src/server/main.ts $@
@@ -21,5 +22,5 @@ $(SERVER_DEB): $(SERVER) $(shell find packaging/server -type f) docs/server.md s
 test-server: rig build $(SERVER_DEB) ## the server against Debian's client and tools (root)
 	$(BUN) test --max-concurrency 4 $(PICK) ./test/server
 
-test-server-boot: rig $(SERVER_DEB) ## the server's unit under systemd in QEMU (root)
-	$(BUN) test ./test/server/systemd.boot.ts
+test-server-package: rig $(SERVER_DEB) ## lintian, and the server's unit in QEMU (root)
+	$(BUN) test $(PICK) ./test/server/package.slow.ts

@@ -10,7 +10,7 @@ for (const suite of ["bookworm", "trixie"] as const) {
     const status = (...args: string[]) => ours.host.start(["mandos-ctl", ...args]).status;
     expect(await ours.ctl()).toMatch(/^größe 1 +Yes +05:00:00/m);
     expect(await ours.ctl("--verbose", "client")).toContain(
-      (await (await quickKeys(lab)).keyId()).toUpperCase(),
+      (await quickKeys(lab)).keyId.toUpperCase(),
     );
 
     await ours.ctl(

@@ -2,20 +2,7 @@
 import { expect, labTest, SECRET } from "../rig";
 import { enrolled, Ours, SERVER_DEB } from "./ours";
 
-const UNIT = "/lib/systemd/system/mandos-unlock-server";
-
-labTest("lintian finds nothing in the server's package", async (lab) => {
-  const host = await lab.host({ layers: ["lintian"], plugged: false });
-  const run = host.start([
-    "lintian",
-    "--allow-root",
-    "--fail-on=error,warning",
-    "--show-overrides",
-    SERVER_DEB,
-  ]);
-  await run.bytes();
-  expect(run.log).not.toMatch(/^[EW]:|unused-override/m);
-});
+const UNIT = "/usr/lib/systemd/system/mandos-unlock-server";
 
 labTest("systemd accepts the units, and rates the service as confined", async (lab) => {
   const host = await lab.host({ layers: ["systemd"], plugged: false });

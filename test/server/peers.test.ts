@@ -23,7 +23,7 @@ labTest("unknown and disabled clients get a handshake and nothing else", async (
   const ours = await Ours.run(lab, [absent("other")], "--no-zeroconf");
   const nothing = { secretBytes: 0, ending: "closed" };
   const unknown = await ours.ask();
-  await ours.process.sees(`key ID ${(await (await quickKeys(lab)).keyId()).toLowerCase()}`);
+  await ours.process.sees(`key ID ${(await quickKeys(lab)).keyId.toLowerCase()}`);
   expect(await ours.peer("honest")).toEqual(nothing);
   await ours.reload(enrolled(lab, "enabled = no"));
   const disabled = await ours.ask();

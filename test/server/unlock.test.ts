@@ -152,7 +152,7 @@ labTest("a large secfile arrives whole", async (lab) => {
   const ours = await Ours.prepare(lab);
   const secret = randomBytes(6 * 2 ** 20);
   await ours.host.write("/root/blob", await keys.encrypt(ours.host, secret, "-z 0"), "600");
-  await ours.configure(`[client]\nkey_id = ${await keys.keyId()}\nsecfile = ~root/blob`);
+  await ours.configure(`[client]\nkey_id = ${keys.keyId}\nsecfile = ~root/blob`);
   await ours.start("--no-zeroconf");
   expect((await (await ours.ask()).bytes()).equals(secret)).toBe(true);
 });

@@ -58,6 +58,10 @@ test.each([
   expect(() => load(CLEAN + line)).toThrow(message);
 });
 
+test("no-break spaces in a checker are spaces", () => {
+  expect(load(`${CLEAN}checker = ping\u00a0-c1`).clients[0].checker).toBe("ping -c1");
+});
+
 test("doubtful sections load, with a warning each", () => {
   const more = `enable = no\n[twin]\nkey_id = ${ID}\nsecret = AAAA\n[old]\nfingerprint = 00\nsecret = AAAA`;
   const { clients, warnings } = load(CLEAN + more);

@@ -62,6 +62,9 @@ function parseKeyId(text: string): string {
   throw new Error("it must be 64 hexadecimal digits, as mandos-keygen prints them");
 }
 
+/** A command that was copied from a web page has no-break spaces, and would fail every check. */
+const parseChecker = (text: string): string => checkTemplate(text.replaceAll("\u00a0", " "));
+
 function parseSecret(text: string): string {
   const compact = text.replace(/\s+/g, "");
   const digits = compact.replace(/={1,4}$/, "");
@@ -116,7 +119,7 @@ function readClient(ini: Ini, { name, line, entries }: Section): ClientConfig {
     approvalDelay: scope.read("approval_delay", parseDuration),
     approvalDuration: scope.read("approval_duration", parseDuration),
     approvedByDefault: scope.read("approved_by_default", parseSwitch),
-    checker: scope.read("checker", checkTemplate),
+    checker: scope.read("checker", parseChecker),
     extendedTimeout: scope.read("extended_timeout", parseDuration),
     host: scope.read("host", String),
     interval: scope.read("interval", parseDuration),
@@ -129,6 +132,7 @@ function doubt(client: ClientConfig, keyOwner: string | undefined): string | und
   if (client.keyId === "") return "has no key_id, so it cannot be served";
   if (keyOwner !== undefined) return `has the key_id of [${keyOwner}], which is served instead`;
   if (client.secret === "") return "has an empty secret";
+  if (client.checker === "") return "has an empty checker, which always succeeds";
   if (!client.approvedByDefault && client.approvalDelay === 0) {
     return "is denied by default and has no approval_delay, so it must be approved before it asks";
   }
