@@ -36,7 +36,7 @@ npm-prepare:
 	$(MAKE) dist/mandos-unlock
 
 help:
-	@sed -n 's/^\([a-z0-9-]*\):.*## /\1\t/p' Makefile | expand -t 14
+	@sed -n 's/^\([a-z0-9-]*\):.*## /\1\t/p' $(filter Makefile %.mk,$(MAKEFILE_LIST)) | expand -t 21
 
 $(MODULES): package.json $(wildcard package-lock.json)
 	npm $(if $(wildcard package-lock.json),ci,install) --include=dev --ignore-scripts --no-audit --no-fund
@@ -77,8 +77,8 @@ rig: $(MODULES)
 	@scripts/setup.sh $(HOST_PACKAGES)
 	@scripts/debian-root.sh peer bookworm >/dev/null
 
-demo: rig dist/mandos-unlock ## watch the client find a server and print its secret (root)
-	@$(BUN) test/demo.ts
+demo: build ## watch the client fetch a secret from our server, on the loopback
+	@scripts/demo.sh
 
 lint: $(MODULES) ## Biome, tsc and shellcheck
 	@command -v shellcheck >/dev/null || scripts/setup.sh shellcheck
@@ -92,13 +92,13 @@ test: lint test-unit test-interop ## all but the long boot suite (root)
 test-unit: $(MODULES) ## unit and property tests
 	$(BUN) test $(PICK) ./test/unit
 
-test-interop: rig build ## the compiled binaries against real peers (root)
+test-interop: rig dist/mandos-unlock ## the compiled binaries against real peers (root)
 	$(BUN) test --max-concurrency 4 $(PICK) ./test/interop
 
-test-package: rig deb deb-arm64 ## lintian, arm64 and the ways to install (root)
+test-package: rig $(DEB) deb-arm64 ## lintian, arm64 and the ways to install (root)
 	$(BUN) test --max-concurrency 2 $(PICK) ./test/package
 
-test-boot: rig deb ## QEMU boots; T=word picks cases (root)
+test-boot: rig $(DEB) ## QEMU boots; T=word picks cases (root)
 	$(BUN) test --max-concurrency 2 $(PICK) ./test/boot
 
 fuzz: $(MODULES) ## the property tests with fresh seeds, for FUZZ_MINUTES
@@ -109,3 +109,5 @@ bench: rig deb ## ratios to Debian's programs; T=word picks a part (root)
 
 clean: ## remove dist/
 	rm -rf dist
+
+include server.mk

@@ -14,7 +14,7 @@ labTest("lintian is clean", async (lab) => {
     "lintian",
     "--allow-root",
     "--fail-on=error,warning",
-    "--show-overrides",
+    "--display-info",
     DEB,
     ARM64_DEB,
   ]);

@@ -151,3 +151,14 @@ labTest("systemd's socket activation, whose socket no checker inherits", async (
   await ours.property("client", "LastCheckerStatus", 0);
   expect(await ours.host.sh("cat /tmp/seen")).not.toMatch(/socket:|pipe:|state\.|LISTEN_/);
 });
+
+labTest("the demo runs without root, on the loopback", async (lab) => {
+  const host = await lab.host({ plugged: false });
+  const user = ["setpriv", "--reuid=1000", "--regid=1000", "--clear-groups"];
+  for (const prefix of [user, []]) {
+    expect(await host.start([...prefix, "/project/scripts/demo.sh"]).text()).toEndWith(
+      `stdout: ${SECRET}\n`,
+    );
+  }
+  expect(await host.sh("ls /tmp; pgrep mandos || true")).toBe("");
+});
