@@ -19,7 +19,7 @@ export function decodeText(bytes: Buffer): string {
     const units = Buffer.from(bytes.subarray(0, bytes.length & ~1));
     text = (order === "big" ? units.swap16() : units).toString("utf16le");
   }
-  return text.replace(/^\ufeff+/, "").replace(/\r+\n?/g, "\n");
+  return text.replace(/^\ufeff+/, "").replace(/\r{1,2}\n|\r/g, "\n");
 }
 
 /** Makes text safe for a terminal: control and direction characters become visible escapes. */

@@ -9,6 +9,7 @@ export interface Armoured {
 /** The PEM or OpenPGP blocks of a file, without the text around them or any indentation. */
 export function armouredBlocks(bytes: Buffer): Armoured[] {
   const text = decodeText(bytes)
+    .replaceAll("\u00a0", " ")
     .split("\n")
     .map((line: string): string => line.trim())
     .join("\n");
@@ -25,6 +26,7 @@ export function describeMismatch(bytes: Buffer, wanted: string): string {
   if (bytes.length === 0) return "the file is empty";
   const [block] = armouredBlocks(bytes);
   if (block) return `it holds a "${block.label}", not ${wanted}`;
-  if (decodeText(bytes).includes("-----BEGIN")) return "it has no END line; was it cut short?";
+  if (decodeText(bytes).includes("-----BEGIN"))
+    return "its BEGIN or END line is damaged or missing; was it cut short?";
   return `it does not hold ${wanted}`;
 }

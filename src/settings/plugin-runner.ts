@@ -63,7 +63,7 @@ function readOptions<T extends Syntax>(words: Word[], options: T[]): Given<T>[] 
     const value = option.placeholder ? (longValue ?? shortValue ?? rest.shift()?.text) : "yes";
     if (value === undefined)
       throw mistake(word.place, `--${option.name} needs ${option.placeholder}`);
-    given.push({ option, value, place: word.place });
+    given.push({ option, value: value.replace(/^(["'])(.*)\1$/, "$2"), place: word.place });
   }
   return given;
 }

@@ -10,6 +10,8 @@ export const zfsGuest = (suite: Suite = "trixie") => ({
   suite,
   layers: [ZFS_MODULE, "zfs-initramfs,dropbear-initramfs,systemd"],
   crypttab: "",
+  // Tests that want dropbear bring their own set-up.
+  setup: "rm /usr/share/initramfs-tools/hooks/dropbear",
 });
 
 export const KEYS = {

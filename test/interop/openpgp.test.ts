@@ -82,6 +82,8 @@ for (const [name, year, expiry] of [
 
 const AS_SAVED = {
   CRLF: (text: string) => text.replaceAll("\n", "\r\n"),
+  "CR alone and no-break spaces": (text: string) =>
+    text.replaceAll("\n", "\r").replaceAll(" ", "\u00a0"),
   "a BOM": (text: string) => `\ufeff${text}`,
   "UTF-16": (text: string) => Buffer.from(`\ufeff${text.replaceAll("\n", "\r\n")}`, "utf16le"),
   "big-endian UTF-16 without a BOM": (text: string) => Buffer.from(text, "utf16le").swap16(),

@@ -84,7 +84,7 @@ test("kernel options", () => {
 
 test("plugin-runner.conf", () => {
   const runner = new PluginRunnerSettings(
-    "--options-for=mandos-client:--conn=h:1,-i,eth0 # why\n-o own:-x,y --global-options=--debug\n-G A=1 --env-for=own:A=2=3\n--userid=7 -d a -d b -e a",
+    "--options-for=mandos-client:--conn=h:1,-i,eth0 # why\n-o 'own:-x,y' --global-options=--debug\n-G A=1 --env-for=own:A=2=3\n--userid=7 -d a -d b -e a",
     "file",
   );
   expect(resolve(runner.clientEntries())).toMatchObject({
