@@ -29,17 +29,17 @@ PICK := $(if $(T),--test-name-pattern '$(value T)')
 
 build: dist/mandos-unlock ## compile the executables into dist/
 
-# npm runs this when it packs, or installs from git, after it has filled node_modules itself.
+# npm runs this when it packs or installs from git. It may have filled node_modules itself.
 npm-prepare:
-	cd node_modules/bun && node install.js
-	touch $(MODULES)
+	if [ -d node_modules/bun ]; then (cd node_modules/bun && node install.js) && touch $(MODULES); fi
 	$(MAKE) dist/mandos-unlock
 
 help:
 	@sed -n 's/^\([a-z0-9-]*\):.*## /\1\t/p' $(filter Makefile %.mk,$(MAKEFILE_LIST)) | expand -t 21
 
 $(MODULES): package.json $(wildcard package-lock.json)
-	npm $(if $(wildcard package-lock.json),ci,install) --include=dev --ignore-scripts --no-audit --no-fund
+	npm $(if $(wildcard package-lock.json),ci,install) --global=false --prefix=. --include=dev \
+		--ignore-scripts --no-audit --no-fund
 	cd node_modules/bun && node install.js
 	touch $@
 

@@ -23,11 +23,19 @@ const compile = {
   outfile: `${output}.new`,
   autoloadDotenv: false,
   autoloadBunfig: false,
-  trim: { remove: UNUSED_FEATURES, locales: ["en"] },
-  // The ahead-of-time compiler cannot cross-compile.
+  // The ahead-of-time compiler cannot cross-compile, and without it less can be removed.
   ...(runtime
-    ? { executablePath: runtime, target: `bun-linux-${process.arch === "x64" ? "arm64" : "x64"}` }
-    : { aot: true, aotHarden: ["proof-checks", "bounds-checks"], functionSource: false }),
+    ? {
+        trim: true,
+        executablePath: runtime,
+        target: `bun-linux-${process.arch === "x64" ? "arm64" : "x64"}`,
+      }
+    : {
+        trim: { remove: UNUSED_FEATURES, locales: ["en"] },
+        aot: true,
+        aotHarden: ["proof-checks", "bounds-checks"],
+        functionSource: false,
+      }),
 };
 
 const { logs } = await Bun.build({

@@ -25,8 +25,7 @@ export type Order =
 
 export type Report =
   | { type: "ready"; keyId: string }
-  | { type: "bad keys"; message: string }
-  | { type: "debug"; message: string }
+  | { type: "bad keys" | "crashed" | "debug"; message: string }
   /** With the state "served", the secret is the frame's payload. */
   | ({ type: "status" } & ServerStatus)
   | { type: "lease"; id: number; address: string; link: number }

@@ -20,7 +20,8 @@ export function checkReport(message: unknown): Report {
   };
   const type = text("type");
   if (type === "ready") return { type, keyId: text("keyId") };
-  if (type === "bad keys" || type === "debug") return { type, message: text("message") };
+  if (type === "bad keys" || type === "crashed" || type === "debug")
+    return { type, message: text("message") };
   if (type === "release") return { type, id: number("id") };
   if (type === "lease") {
     const address = canonicalAddress(text("address"));

@@ -29,6 +29,7 @@ export class Supervisor {
   #links: UsableLink[] = [];
   #wanted = true;
   #isReady = false;
+  #lastWords: string | undefined;
 
   constructor(job: Job, network: NetworkSettings, observer: Observer) {
     this.#job = job;
@@ -79,6 +80,7 @@ export class Supervisor {
     const worker = takeWorker();
     this.#worker = worker;
     this.#isReady = false;
+    this.#lastWords = undefined;
     const forget = onAbort(signal, (): void => worker.kill("SIGKILL"));
     this.#order({ type: "start", job: this.#job, links: this.#links, wanted: this.#wanted });
     try {
@@ -99,7 +101,7 @@ export class Supervisor {
       await worker.exited;
       this.#network.routes.releaseAll();
     }
-    return String(worker.signalCode ?? `status ${worker.exitCode}`);
+    return String(this.#lastWords ?? worker.signalCode ?? `status ${worker.exitCode}`);
   }
 
   #order(order: Order): void {
@@ -115,6 +117,7 @@ export class Supervisor {
 
   #handle(report: Report, payload: Buffer): void {
     if (report.type === "bad keys") throw new Fatal(report.message, Exit.keys);
+    if (report.type === "crashed") this.#lastWords = report.message;
     if (report.type === "debug") debug(report.message);
     if (report.type === "status") this.#observer.status(report, payload);
     if (report.type === "release") this.#network.routes.release(report.id);

@@ -111,14 +111,11 @@ class Worker {
 }
 
 function crash(error: unknown): never {
-  sendReport({ type: "debug", message: `the worker failed: ${causeOf(error)}` });
+  sendReport({ type: "crashed", message: causeOf(error) });
   process.exit(1);
 }
 
-/** Runs until the supervisor closes the pipe or dies. */
-export async function main(): Promise<number> {
-  process.on("uncaughtException", crash);
-  process.on("unhandledRejection", crash);
+async function work(): Promise<number> {
   const isConfined = dropPrivileges();
   const frames = new FrameReader();
   let worker: Worker | undefined;
@@ -131,4 +128,11 @@ export async function main(): Promise<number> {
     }
   }
   return 0;
+}
+
+/** Runs until the supervisor closes the pipe or dies. */
+export function main(): Promise<number> {
+  process.on("uncaughtException", crash);
+  process.on("unhandledRejection", crash);
+  return work().catch(crash);
 }

@@ -78,7 +78,7 @@ export function dropPrivileges(): boolean {
   forbidDumps();
   for (const thread of listIfPresent("/proc/self/task")) {
     if (/^CapPrm:\s*0*[1-9a-f]/m.test(readIfPresent(`/proc/self/task/${thread}/status`) ?? "")) {
-      throw new Error("capabilities remain");
+      throw new Error("a thread has kept its capabilities");
     }
   }
   return confineAllThreads();

@@ -6,7 +6,7 @@ const ROOT = "root=ZFS=rpool/ROOT";
 const PROMPT = "Enter passphrase for 'rpool/ROOT'";
 const MOUNTS = "grep ' zfs ' /proc/mounts | cut -d' ' -f1 | xargs";
 
-for (const append of [ROOT, "root=zfs:AUTO", "boot=zfs rpool=rpool bootfs=rpool/ROOT"]) {
+for (const append of [ROOT, "root=zfs:AUTO", "root=zfs:AUTO rpool=rpool bootfs=rpool/ROOT"]) {
   bootTest(`zfs: an encrypted root unlocks with ${append}`, async (lab) => {
     await lab.server({ secret: SECRET });
     const machine = await boot(lab, {

@@ -55,11 +55,13 @@ labTest("the arm64 package's binary fetches a secret under qemu-user", async (la
   await host.sh(`dpkg-deb -x ${ARM64_DEB} /arm; mkdir /lib/aarch64-linux-gnu
     cp -a /usr/aarch64-linux-gnu/lib/* /lib/aarch64-linux-gnu; ln -s aarch64-linux-gnu/ld-linux-aarch64.so.1 /lib`);
   expect(await host.sh("od -An -j18 -N1 -tx1 /arm/usr/sbin/mandos-unlock")).toBe("b7");
+  // Not as root: the emulator has a thread of its own that would stay root, which the worker refuses.
+  await host.sh("chown -R 1000 /etc/mandos-unlock");
   // The binary starts itself again as its worker, which takes binfmt_misc. From Linux 6.7 on, a
   // user namespace has one of its own, so this machine's stays as it is.
   const script = `mount -t binfmt_misc none /proc/sys/fs/binfmt_misc
     sed 's|:/usr/libexec/[^:]*:.*|:usr/bin/qemu-aarch64-static:F|' usr/lib/binfmt.d/qemu-aarch64.conf >/proc/sys/fs/binfmt_misc/register
-    exec chroot . /arm/usr/sbin/mandos-unlock --timeout=120`;
+    exec chroot --userspec=1000:1000 . /arm/usr/sbin/mandos-unlock --timeout=120`;
   const enter = [
     "nsenter",
     `--target=${host.init.pid}`,
@@ -140,20 +142,19 @@ labTest(
       });
       const load = shell.startsWith("bash")
         ? ". /usr/share/bash-completion/completions/mandos-unlock"
-        : "autoload compinit; compinit -u";
+        : "bindkey -e; autoload compinit; compinit -u";
       terminal.type(`${load}; echo rea''dy\n`);
       await terminal.sees("ready");
       for (const [typed, completed] of [
         ["enr", "oll"],
         ["enroll --no-s", "sh"],
-        ["check --keydir /et", "c/"],
+        ["check --keydir /et", "c"],
         ["--interface et", "h0"],
         ["keygen -T ed4", "48"],
       ]) {
-        terminal.type(`mandos-unlock ${typed}\t`);
-        await terminal.sees(typed.slice(-3));
-        await terminal.sees(completed);
-        terminal.type("\x15");
+        // Tab, then Ctrl-A to turn the completed line into one that prints itself.
+        terminal.type(`mandos-unlock ${typed}\t\x01echo li''ne: \n`);
+        expect((await terminal.sees(/line: mandos-unlock (.*?)\/?\r/))[1]).toBe(typed + completed);
       }
     }
   },

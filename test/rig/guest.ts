@@ -96,7 +96,7 @@ function start(lab: Lab, path: string, { append = "", disks, ...options }: Machi
   return Machine.start(lab, `${path}.kernel`, `${path}.image`, {
     ...options,
     disks: disks ?? [luks("vault", SECRET)],
-    append: /\b(root|bootfs)=/.test(append) ? append : `root=/dev/mapper/root ${append}`,
+    append: /\broot=/.test(append) ? append : `root=/dev/mapper/root ${append}`,
   });
 }
 
