@@ -98,7 +98,7 @@ test-interop: rig dist/mandos-unlock ## the compiled binaries against real peers
 test-package: rig $(DEB) deb-arm64 ## lintian, arm64 and the ways to install (root)
 	$(BUN) test --max-concurrency 2 $(PICK) ./test/package
 
-test-boot: rig $(DEB) ## QEMU boots; T=word picks cases (root)
+test-boot: rig build $(DEB) ## QEMU boots; T=word picks cases (root)
 	$(BUN) test --max-concurrency 2 $(PICK) ./test/boot
 
 fuzz: $(MODULES) ## the property tests with fresh seeds, for FUZZ_MINUTES

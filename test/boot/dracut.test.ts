@@ -1,11 +1,11 @@
 /** dracut and systemd, on Debian 13. */
+import { DRACUT_PACKAGES } from "../rig/guest";
 import { boot, bootTest, emptyDisk, expect, Guest, luks, SECRET, twoMinutesOfAsking } from "./rig";
 import { bundle, KEYS, pool, ZFS_MODULE } from "./zfs-rig";
 
-const PACKAGES = "dracut,dracut-network,systemd,systemd-sysv,systemd-cryptsetup,udev";
 const DRACUT = {
   suite: "trixie" as const,
-  layers: [PACKAGES],
+  layers: [DRACUT_PACKAGES],
   crypttab:
     "root /dev/disk/by-label/vault none luks,x-initrd.attach\ndata /dev/disk/by-label/data none luks,noauto",
   dracut: "--install /etc/crypttab --omit 'network systemd-networkd network-manager'",
@@ -94,7 +94,7 @@ for (const format of ["passphrase", "raw"] as const) {
     await lab.server({ clients: [bundle(lab, { "rpool/ROOT": KEYS[format] })] });
     const machine = await boot(lab, {
       ...DRACUT,
-      layers: [ZFS_MODULE, `${PACKAGES},zfs-dracut`],
+      layers: [ZFS_MODULE, `${DRACUT_PACKAGES},zfs-dracut`],
       crypttab: "",
       disks: [pool([format])],
       append: "root=zfs:rpool/ROOT",

@@ -2,7 +2,7 @@
 import { existsSync, writeFileSync } from "node:fs";
 import { version } from "../../package.json";
 import { expect, labTest, QUICK, SECRET } from "../rig";
-import { DEB, Guest } from "../rig/guest";
+import { DEB, DRACUT_PACKAGES, Guest } from "../rig/guest";
 import { PROJECT } from "../rig/paths";
 import { Process } from "../rig/process";
 
@@ -159,3 +159,11 @@ labTest(
     }
   },
 );
+
+labTest("systemd accepts the units", async (lab) => {
+  const { host } = await Guest.create(lab, { suite: "trixie", layers: [DRACUT_PACKAGES] });
+  const units = "/usr/lib/systemd/system/mandos-unlock-*";
+  expect(await host.sh(`ls ${units} | wc -l; systemd-analyze verify --man=no ${units} 2>&1`)).toBe(
+    "4",
+  );
+});

@@ -7,6 +7,7 @@ import { Machine, type MachineOptions } from "./machine";
 import { CACHE, digest, once, PROJECT, SECRET } from "./paths";
 
 export const DEB = `/project/dist/mandos-unlock_${version}_amd64.deb`;
+export const DRACUT_PACKAGES = "dracut,dracut-network,systemd,systemd-sysv,systemd-cryptsetup,udev";
 export const ROOT_CRYPTTAB = "root LABEL=vault none luks,initramfs";
 
 export interface GuestOptions {
