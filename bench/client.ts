@@ -30,9 +30,14 @@ function pss(pid: number): number {
 
 async function peakMemory(host: Host, command: string[]) {
   const run = host.start(command);
+  // Debian's client starts gpg as an orphan, which the host's first process adopts.
+  const orphans = () => childrenOf(host.init.pid).slice(1);
   let peak = 0;
   while (run.isRunning) {
-    peak = Math.max(peak, pss(run.pid));
+    peak = Math.max(
+      peak,
+      orphans().reduce((sum, pid) => sum + pss(pid), pss(run.pid)),
+    );
     await new Promise(setImmediate);
   }
   return peak;
