@@ -1,4 +1,4 @@
-/** Tests a key against a LUKS header. */
+/** Asks cryptsetup about LUKS headers, chiefly whether a key fits. */
 import { debug } from "../base/log";
 import { run } from "../base/programs";
 import { parseOptions } from "./crypttab";
@@ -15,6 +15,25 @@ const FLAGS = new Map<string, string>([
   ["keyfile-offset", "--keyfile-offset"],
 ]);
 
+/** cryptsetup resolves UUID= itself, but not crypttab's other tags. */
+async function deviceOf(source: string, signal: AbortSignal): Promise<string> {
+  if (!/^(LABEL|PARTLABEL|PARTUUID)=/.test(source))
+    return source.replace(/^UUID="(.*)"$/, "UUID=$1");
+  const { output } = await run(["blkid", "-l", "-t", source, "-o", "device"], { signal });
+  return output.toString().trim() || source;
+}
+
+/** The bytes that Argon2 needs for the volume's most demanding slot, or 0. */
+export async function derivationMemory(source: string, signal: AbortSignal): Promise<number> {
+  const command = ["cryptsetup", "luksDump", "--", await deviceOf(source, signal)];
+  const { output } = await run(command, { env: { LC_ALL: "C" }, signal });
+  const slots = [...output.toString().matchAll(/^\s+Memory:\s+(\d+)$/gm)];
+  return Math.max(
+    0,
+    ...slots.map(([, kibibytes]: RegExpExecArray): number => Number(kibibytes) * 1024),
+  );
+}
+
 export function luksVolume(name: string, source: string, options: Map<string, string>): Volume {
   const flags = [...options].flatMap(([option, value]: [string, string]): string[] =>
     FLAGS.has(option) ? [`${FLAGS.get(option)}=${value}`] : [],
@@ -23,13 +42,7 @@ export function luksVolume(name: string, source: string, options: Map<string, st
     name,
     async test(key: Buffer, signal: AbortSignal): Promise<Verdict> {
       if (key.length === 0) return "rejected";
-      // cryptsetup resolves UUID= itself, but not crypttab's other tags.
-      const tagged = /^(LABEL|PARTLABEL|PARTUUID)=/.test(source)
-        ? (await run(["blkid", "-l", "-t", source, "-o", "device"], { signal })).output
-            .toString()
-            .trim()
-        : "";
-      const device = tagged || source.replace(/^UUID="(.*)"$/, "UUID=$1");
+      const device = await deviceOf(source, signal);
       const command = [
         "cryptsetup",
         "open",

@@ -20,19 +20,20 @@ export function checkCpu(): Finding {
   );
 }
 
-export function checkMemory(unpackedBytes: number): Finding {
+/** `derivationBytes` is what it takes to try a passphrase, which a person must be able to do too. */
+export function checkMemory(unpackedBytes: number, derivationBytes: number): Finding {
   const finding = about("memory");
   const total =
     Number(/^MemTotal:\s*(\d+)/m.exec(readIfPresent("/proc/meminfo") ?? "")?.[1]) * 1024;
   if (Number.isNaN(total)) return finding("skipped", "/proc/meminfo cannot be read");
   // The kernel unpacks the image into a tmpfs, which may take half of the memory.
-  const needed = Math.max(2 * unpackedBytes, unpackedBytes + WORKING_MEMORY);
+  const needed = Math.max(2 * unpackedBytes, unpackedBytes + WORKING_MEMORY + derivationBytes);
   const message = `${mebibytes(total)}, and the boot needs ${mebibytes(needed)}`;
   if (total >= needed) return finding("ok", message);
   return finding(
     "failed",
     `only ${message}`,
-    "add memory, or shrink the image with MODULES=dep in initramfs.conf",
+    "add memory, shrink the image with MODULES=dep, or lower a slot's cost with cryptsetup luksConvertKey --pbkdf-memory",
   );
 }
 

@@ -1,6 +1,8 @@
 /** Runs the checks in order. Each one that cannot run for want of an earlier one says so. */
 import { causeOf, Exit, Fatal } from "../base/errors";
 import { setDebug } from "../base/log";
+import type { CrypttabEntry } from "../boot/crypttab";
+import { derivationMemory } from "../boot/luks";
 import { linkOf, type Survey, type Surveyed, survey } from "../fetch/survey";
 import { hostEntries, planImage } from "../image/plan";
 import { type KeyFiles, keyDirectory, readKeyFiles } from "../keys/files";
@@ -12,7 +14,7 @@ import { about, type Finding } from "./finding";
 import { checkImages, installedImages } from "./images";
 import { checkBootSpace, checkCpu, checkMemory } from "./machine";
 import { checkServers } from "./servers";
-import { checkVolumes, findTargets } from "./volumes";
+import { askingVolumes, checkVolumes, findTargets } from "./volumes";
 
 const DEFAULT_TIMEOUT_S = 12;
 
@@ -84,5 +86,14 @@ export async function* runChecks(request: Request, signal: AbortSignal): AsyncGe
     agent: settings.agent,
   });
   yield* imageFindings;
-  yield* [checkCpu(), checkMemory(unpackedBytes), checkBootSpace(images)];
+  const sources =
+    request.devices.length > 0
+      ? request.devices
+      : askingVolumes().map(
+          ({ source, options }: CrypttabEntry): string => options.get("header") ?? source,
+        );
+  const costs = await Promise.all(
+    sources.map((source: string): Promise<number> => derivationMemory(source, signal)),
+  );
+  yield* [checkCpu(), checkMemory(unpackedBytes, Math.max(0, ...costs)), checkBootSpace(images)];
 }

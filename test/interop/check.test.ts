@@ -24,6 +24,10 @@ labTest(
     await lab.plug(host, "eth1", { lan: "other" });
     await host.write("/lib/mandos/network-hooks.d/wreck", "#!/bin/sh\nip link delete eth0", "755");
     await format(host, "/tmp/disk", SECRET);
+    await host.sh(
+      "cryptsetup luksConvertKey -q --pbkdf argon2id --pbkdf-memory 32768 --pbkdf-force-iterations 4 -d - /tmp/disk",
+      SECRET,
+    );
     await host.write(
       "/etc/crypttab",
       "root /tmp/disk none luks\nswap /dev/sdz /dev/urandom swap\nspare /dev/sdy none noauto\n",
@@ -35,7 +39,7 @@ labTest(
       expect.stringMatching(/^ok +volume root: the secret from fe80.* opens it$/),
       "skipped initramfs: there is none in /boot",
       "ok      cpu: has SSE4.2",
-      expect.stringMatching(/^ok +memory: /),
+      expect.stringMatching(/^ok +memory: \d+ MiB, and the boot needs 96 MiB$/),
       "skipped boot-space: there is no initramfs in /boot",
       "status 0",
     ]);
