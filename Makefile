@@ -90,6 +90,7 @@ test: lint test-unit test-interop ## all but the long boot suite (root)
 	$(MAKE) test-boot T='smoke'
 
 test-unit: $(MODULES) ## unit and property tests
+	@command -v python3 >/dev/null || scripts/setup.sh python3
 	$(BUN) test $(PICK) ./test/unit
 
 test-interop: rig dist/mandos-unlock ## the compiled binaries against real peers (root)
