@@ -1,5 +1,5 @@
 /** Native ZFS encryption under initramfs-tools. */
-import { boot, bootTest, dropbear, expect, SECRET, twoMinutesOfAsking } from "./rig";
+import { boot, bootTest, dropbear, expect, SECRET, twoMinutesOfAsking, until } from "./rig";
 import { bundle, KEYS, pool, zfsGuest } from "./zfs-rig";
 
 const ROOT = "root=ZFS=rpool/ROOT";
@@ -48,7 +48,15 @@ bootTest("zfs: with a stale secret, a passphrase typed at the console boots", as
   await machine.sees(
     new RegExp(`${PROMPT}[^]*ROOT rejected the secret|ROOT rejected the secret[^]*${PROMPT}`),
   );
-  machine.type(SECRET);
+  // zfs shows its prompt before it turns the echo off, and discards what was typed in between.
+  for (let echoes = 0; !machine.log.includes("REAL ROOT"); echoes++) {
+    machine.type(SECRET);
+    await until(
+      "an echo or the root",
+      () => machine.log.split(SECRET).length > echoes + 1 || machine.log.includes("REAL ROOT"),
+      300_000,
+    );
+  }
   await machine.reachesRoot();
   expect(await machine.leftovers()).toBe("");
 });
