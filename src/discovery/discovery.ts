@@ -1,12 +1,10 @@
 /** Browses every usable link and feeds what it finds to the race, within the pools' bounds. */
-import { type Candidate, labelOf } from "../fetch/candidate";
+import { type Candidate, keyOf, STAGGER_MS } from "../fetch/candidate";
 import { isIpv6 } from "../network/address";
 import type { UsableLink } from "../network/selection";
 import { Browser, MDNS_IPV4, MDNS_IPV6, type Sighting } from "./browser";
 import { Pool, type PoolOwner } from "./pool";
 
-/** RFC 8305 §5. A server's later addresses wait, so that it is usually asked only once. */
-const STAGGER_MS = 250;
 const ROTATE_MS = 250;
 
 export interface Runners {
@@ -86,7 +84,7 @@ export class Discovery {
       const candidate: Candidate = { address, port, link: link.index, name };
       // The answer over IPv4 may come first, but IPv6 is the protocol's home.
       const place = position === 0 && !isIpv6(address) && link.linkLocal ? 1 : position;
-      const key = labelOf(candidate, String(link.index));
+      const key = keyOf(candidate);
       const applicant = { key, sender, candidate, delayMs: place * STAGGER_MS };
       this.#runners.nudge(candidate);
       const pool = solicited ? this.#solicited : this.#unsolicited;

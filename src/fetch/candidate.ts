@@ -12,6 +12,14 @@ export function labelOf({ address, port, link }: Candidate, linkName: string): s
   return `${address}${link === 0 ? "" : `%${linkName}`} port ${port}`;
 }
 
+/** Tells candidates apart. It uses the link's index, which a rename keeps. */
+export function keyOf(candidate: Candidate): string {
+  return labelOf(candidate, String(candidate.link));
+}
+
+/** RFC 8305 §5. A server's later addresses wait, so that it is usually asked only once. */
+export const STAGGER_MS = 250;
+
 export const SERVER_STATES = [
   "found",
   "unreachable",

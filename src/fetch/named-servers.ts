@@ -3,12 +3,11 @@ import { Bell, settles, sleep } from "../base/wait";
 import { hasRoute } from "../linux/sockets";
 import { canonicalAddress, isIpv6, isLinkLocal, type ServerName } from "../network/address";
 import type { UsableLink } from "../network/selection";
-import { type Candidate, labelOf } from "./candidate";
+import { type Candidate, keyOf, STAGGER_MS } from "./candidate";
 import { Stage } from "./exchange";
 import type { Race } from "./race";
 
 const MAX_ADDRESSES = 8;
-const STAGGER_MS = 250;
 const LINK_PATIENCE_MS = 2500;
 const LOOKUP_PATIENCE_MS = 15_000;
 
@@ -95,7 +94,7 @@ export class NamedServer {
     for (const [position, address] of this.#addresses.entries()) {
       for (const link of this.#linksFor(address)) {
         const candidate = { address, port, link, name };
-        const key = labelOf(candidate, String(link));
+        const key = keyOf(candidate);
         wanted.set(key, candidate);
         if (!this.#held.has(key)) this.#race.hold(candidate, position * STAGGER_MS);
       }

@@ -1,7 +1,7 @@
 /** Tries every candidate side by side, each again and again at its own pace. */
 import { Bell } from "../base/wait";
 import type { Runners } from "../discovery/discovery";
-import { type Candidate, labelOf, type ServerState } from "./candidate";
+import { type Candidate, keyOf, type ServerState } from "./candidate";
 import { Stage } from "./exchange";
 
 /** However often a server is announced, it is not tried more often than this. */
@@ -32,8 +32,6 @@ interface Runner {
   stop: AbortController;
   attempt?: AbortController;
 }
-
-const keyOf = (candidate: Candidate): string => labelOf(candidate, String(candidate.link));
 
 export class Race implements Runners {
   readonly #attempt: Attempt;
