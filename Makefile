@@ -20,7 +20,7 @@ SHIPPED := $(shell find initramfs-tools hooks dracut packaging docs -type f) \
 SHELL_SCRIPTS := $(shell grep -rlE --exclude='*.ts' '^\#!/bin/(ba)?sh|^\# shellcheck shell=' \
 	.ci dracut hooks initramfs-tools packaging scripts test)
 HOST_PACKAGES := mmdebstrap debian-archive-keyring iproute2 util-linux qemu-system-x86 \
-	cryptsetup-bin e2fsprogs zstd
+	cryptsetup-bin e2fsprogs zstd nftables
 DEB := dist/mandos-unlock_$(VERSION)_$(ARCH).deb
 ARM64_DEB := dist/mandos-unlock_$(VERSION)_arm64.deb
 PICK := $(if $(T),--test-name-pattern '$(value T)')

@@ -7,7 +7,7 @@ import { childrenOf, until } from "../test/rig/process";
 import { rogueServer } from "../test/rig/rogue";
 import { against, median, megabytes, table } from "./table";
 
-const THEIRS = "/usr/lib/x86_64-linux-gnu/mandos/plugins.d/mandos-client";
+export const THEIRS = "/usr/lib/x86_64-linux-gnu/mandos/plugins.d/mandos-client";
 const ROUNDS = 15;
 
 /** Timed inside the host, so that entering it does not count. */
@@ -43,20 +43,25 @@ async function peakMemory(host: Host, command: string[]) {
   return peak;
 }
 
-async function compare(lab: Lab) {
-  const server = await lab.server({ secret: SECRET });
+/** Returns the flags that both clients take. */
+export async function prepareForBoth(lab: Lab, hosts: Host[]) {
   const keys = await lab.keys();
-  const [down, up] = [await lab.client(), await lab.client({ up: true })];
   const files = keys.fileFlags.map((flag) =>
     flag.replace(keys.directory, "/etc/mandos-unlock/keys"),
   );
   // As its package does, we spare Debian's client from making Diffie-Hellman parameters.
-  for (const host of [down, up]) {
+  for (const host of hosts) {
     await host.sh(
       "certtool --get-dh-params --sec-param high --outfile /etc/dh.pem 2>&1; chown -R nobody /etc/mandos-unlock",
     );
   }
-  const flags = [...files, "--dh-params=/etc/dh.pem"];
+  return [...files, "--dh-params=/etc/dh.pem"];
+}
+
+async function compare(lab: Lab) {
+  const server = await lab.server({ secret: SECRET });
+  const [down, up] = [await lab.client(), await lab.client({ up: true })];
+  const flags = await prepareForBoth(lab, [down, up]);
   const connect = [...flags, "-i", "eth0", "-c", `${await server.host.linkLocal()}:9601`];
   const rows: string[][] = [];
   for (const [name, host, args, target] of [

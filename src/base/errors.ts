@@ -39,7 +39,9 @@ export function codeOf(error: unknown): string {
 
 /** The cause alone, for a message that already names the thing. */
 export function causeOf(error: unknown): string {
-  return FILE_ERRORS[codeOf(error)] ?? (error instanceof Error ? error.message : String(error));
+  const message = error instanceof Error ? error.message : String(error);
+  // The runtime writes "EIO: i/o error, read".
+  return FILE_ERRORS[codeOf(error)] ?? message.replace(/^E[A-Z\d]+: ([^,]+), .*/s, "$1");
 }
 
 export function remedyOf(error: unknown): string | undefined {

@@ -3,14 +3,27 @@ import type { KeyRole } from "../keys/files";
 import type { ServerName } from "../linux/address";
 import type { Place } from "./status";
 
+export interface Subnet {
+  /** Ours. */
+  address: string;
+  prefixLength: number;
+}
+
 /** A link that can carry packets now. */
 export interface UsableLink {
   index: number;
   name: string;
   linkLocal: string | undefined;
   hasIpv4: boolean;
+  subnets: Subnet[];
   /** Changes whenever it is worth asking and connecting afresh. */
   epoch: string;
+}
+
+export interface Links {
+  links: UsableLink[];
+  /** None is usable yet, but --delay has not passed. */
+  areComing: boolean;
 }
 
 export interface Job {
@@ -49,8 +62,8 @@ export type Path = { link: number; source: string | undefined } | { refusal: str
 
 /** Of two orders of one type the later makes the earlier needless, unless they have an ID. */
 export type Order =
-  | { type: "start"; job: Job; links: UsableLink[]; wanted: boolean; suspects: Suspect[] }
-  | { type: "links"; links: UsableLink[] }
+  | ({ type: "start"; job: Job; wanted: boolean; suspects: Suspect[] } & Links)
+  | ({ type: "links" } & Links)
   | { type: "names"; names: NameService }
   | { type: "want"; wanted: boolean }
   | { type: "leased"; id: number }

@@ -7,10 +7,11 @@ const SOCK_RAW = 3;
 export const Flag = {
   request: 0x1,
   acknowledge: 0x4,
-  dump: 0x300,
   create: 0x400,
   append: 0x800,
 } as const;
+const [DUMP, DUMP_INTERRUPTED] = [0x300, 0x10];
+const MAX_DUMPS = 8;
 const Reply = { error: 2, done: 3 } as const;
 const HEADER_LENGTH = 16;
 /** The two highest bits of an attribute's type are flags. */
@@ -36,8 +37,14 @@ export function attributes(bytes: Buffer): Map<number, Buffer> {
   return found;
 }
 
-/** Sends one request and returns the bodies of the replies. */
-export function request(type: number, flags: number, ...parts: Buffer[]): Buffer[] {
+export interface Replies {
+  bodies: Buffer[];
+  /** The table changed while the kernel listed it, so entries may be missing. */
+  wasInterrupted: boolean;
+}
+
+/** Sends one request and collects the replies. */
+export function request(type: number, flags: number, ...parts: Buffer[]): Replies {
   const message = Buffer.concat([Buffer.alloc(HEADER_LENGTH), ...parts]);
   message.writeUInt32LE(message.length, 0);
   message.writeUInt16LE(type, 4);
@@ -45,22 +52,37 @@ export function request(type: number, flags: number, ...parts: Buffer[]): Buffer
   const fd = checked(libc.socket(AF_NETLINK, SOCK_RAW | SOCK_CLOEXEC, 0));
   try {
     checked(libc.sendto(fd, message, message.length, 0, null, 0));
-    const bodies: Buffer[] = [];
+    const replies: Replies = { bodies: [], wasInterrupted: false };
     for (;;) {
       const batch = Buffer.allocUnsafe(32768);
       const size = checked(libc.recv(fd, batch, batch.length, 0));
       for (let at = 0; at < size; at += aligned(batch.readUInt32LE(at))) {
         const kind = batch.readUInt16LE(at + 4);
         const body = batch.subarray(at + HEADER_LENGTH, at + batch.readUInt32LE(at));
-        if (kind === Reply.error && body.readInt32LE() < 0)
-          throw new SystemError(-body.readInt32LE());
-        if (kind === Reply.error || kind === Reply.done) return bodies;
-        bodies.push(body);
+        const isLast = kind === Reply.error || kind === Reply.done;
+        if (batch.readUInt16LE(at + 6) & DUMP_INTERRUPTED) replies.wasInterrupted = true;
+        if (isLast && body.readInt32LE() < 0) throw new SystemError(-body.readInt32LE());
+        if (isLast) return replies;
+        replies.bodies.push(body);
       }
     }
   } finally {
     libc.close(fd);
   }
+}
+
+/**
+ * Lists a table, and starts again if it changes meanwhile. Of one that never stands still, it
+ * returns all that any try has seen, oldest first, so an entry may be there more than once.
+ */
+export function dump(type: number, head: Buffer): Buffer[] {
+  const tries: Buffer[][] = [];
+  while (tries.length < MAX_DUMPS) {
+    const { bodies, wasInterrupted } = request(type, DUMP, head);
+    if (!wasInterrupted) return bodies;
+    tries.push(bodies);
+  }
+  return tries.flat();
 }
 
 /** A socket that becomes readable whenever a link or an address changes. */

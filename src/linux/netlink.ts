@@ -2,7 +2,7 @@
 import { addressBytes, addressText } from "./address";
 import { AF_INET, AF_INET6 } from "./inet";
 import { int32 } from "./libc";
-import { attribute, attributes, Flag, request } from "./netlink-messages";
+import { attribute, attributes, dump, Flag, request } from "./netlink-messages";
 
 export const LinkFlag = {
   up: 0x1,
@@ -34,6 +34,9 @@ export interface Link {
   /** The link that it is stacked on, as a VLAN is, or 0. */
   parent: number;
   carrierChanges: number;
+  /** How many frames it has received. */
+  received: number;
+  mtu: number;
   /** As in "bond" or "vlan". Empty for a NIC and for the loopback. */
   kind: string;
   /** The attributes that only its kind has. */
@@ -70,29 +73,41 @@ function parseAddress(body: Buffer): Address[] {
   ];
 }
 
-export function listLinks(): Link[] {
-  const [NAME, PARENT, MASTER, CARRIER_CHANGES, PARENT_NAMESPACE] = [3, 5, 10, 35, 37];
-  const [MAC, INFO, INFO_KIND, INFO_DATA] = [1, 18, 1, 2];
-  const addresses = request(Request.getAddresses, Flag.dump, Buffer.alloc(8)).flatMap(parseAddress);
-  return request(Request.getLinks, Flag.dump, Buffer.alloc(16)).map((body: Buffer): Link => {
-    const index = body.readInt32LE(4);
-    const found = attributes(body.subarray(16));
-    const info = attributes(found.get(INFO) ?? Buffer.alloc(0));
-    const number = (type: number): number => found.get(type)?.readUInt32LE() ?? 0;
-    return {
-      index,
-      name: found.get(NAME)?.toString().replace(/\0+$/, "") ?? "",
-      flags: body.readUInt32LE(8),
-      master: number(MASTER),
-      parent: found.has(PARENT_NAMESPACE) ? 0 : number(PARENT),
-      carrierChanges: number(CARRIER_CHANGES),
-      kind: info.get(INFO_KIND)?.toString().replace(/\0+$/, "") ?? "",
-      details: attributes(info.get(INFO_DATA) ?? Buffer.alloc(0)),
-      mac: found.get(MAC)?.toString("hex") ?? "",
-      addresses: addresses.filter(({ link }: Address): boolean => link === index),
-    };
-  });
+/** struct ifinfomsg and its attributes. */
+function parseLink(body: Buffer): Link {
+  const [MAC, NAME, MTU, PARENT, COUNTERS, MASTER, INFO] = [1, 3, 4, 5, 7, 10, 18];
+  const [CARRIER_CHANGES, PARENT_NAMESPACE, INFO_KIND, INFO_DATA] = [35, 37, 1, 2];
+  const found = attributes(body.subarray(16));
+  const info = attributes(found.get(INFO) ?? Buffer.alloc(0));
+  const number = (type: number): number => found.get(type)?.readUInt32LE() ?? 0;
+  return {
+    index: body.readInt32LE(4),
+    name: found.get(NAME)?.toString().replace(/\0+$/, "") ?? "",
+    flags: body.readUInt32LE(8),
+    master: number(MASTER),
+    parent: found.has(PARENT_NAMESPACE) ? 0 : number(PARENT),
+    carrierChanges: number(CARRIER_CHANGES),
+    received: number(COUNTERS),
+    mtu: number(MTU),
+    kind: info.get(INFO_KIND)?.toString().replace(/\0+$/, "") ?? "",
+    details: attributes(info.get(INFO_DATA) ?? Buffer.alloc(0)),
+    mac: found.get(MAC)?.toString("hex") ?? "",
+    addresses: [],
+  };
 }
+
+export function listLinks(): Link[] {
+  const addresses = new Map<string, Address>();
+  for (const one of dump(Request.getAddresses, Buffer.alloc(8)).flatMap(parseAddress))
+    addresses.set(`${one.link} ${one.address}/${one.prefixLength}`, one);
+  const links = new Map<number, Link>();
+  for (const link of dump(Request.getLinks, Buffer.alloc(16)).map(parseLink))
+    links.set(link.index, link);
+  for (const address of addresses.values()) links.get(address.link)?.addresses.push(address);
+  return [...links.values()];
+}
+
+export const isUp = ({ flags }: Link): boolean => !!(flags & LinkFlag.up);
 
 export function setLinkUp(index: number, up: boolean): void {
   const flags = [int32(up ? LinkFlag.up : 0), int32(LinkFlag.up)];
@@ -104,17 +119,23 @@ export interface OnLinkRoute {
   prefix: string;
   prefixLength: number;
   link: number;
+  /** If set, only packets from this address take the route. */
+  source?: string;
 }
 
 export function changeRoute(change: "add" | "delete", route: OnLinkRoute): void {
-  const [DESTINATION, LINK, METRIC] = [1, 4, 6];
+  const [DESTINATION, SOURCE, LINK, METRIC] = [1, 2, 4, 6];
   const [MAIN_TABLE, STATIC, UNICAST] = [254, 4, 1];
   // Worse than any other route, and unusual enough that deleting can only hit our own.
   const LAST_RESORT = 0x7ffffff0;
+  const { prefixLength, source } = route;
+  const head = Buffer.alloc(12);
+  head.set([AF_INET6, prefixLength, source ? 128 : 0, 0, MAIN_TABLE, STATIC, 0, UNICAST]);
   request(
     change === "add" ? Request.addRoute : Request.deleteRoute,
     Flag.acknowledge | (change === "add" ? Flag.create | Flag.append : 0),
-    Buffer.of(AF_INET6, route.prefixLength, 0, 0, MAIN_TABLE, STATIC, 0, UNICAST, 0, 0, 0, 0),
+    head,
+    ...(source ? [attribute(SOURCE, addressBytes(source))] : []),
     attribute(DESTINATION, addressBytes(route.prefix)),
     attribute(LINK, int32(route.link)),
     attribute(METRIC, int32(LAST_RESORT)),

@@ -20,6 +20,7 @@ export const SOCKET_OPTIONS = {
   linger: [1, 13],
   bindToIndex: [1, 62],
   noDelay: [6, 1],
+  segmentSize: [6, 2],
   cork: [6, 3],
   keepIdle: [6, 4],
   keepInterval: [6, 5],
@@ -87,10 +88,17 @@ export function keepAlive(fd: number): void {
   setOption(fd, "keepCount", 3);
 }
 
+/**
+ * Some paths drop large packets and send no ICMP. Every IPv6 path carries 1280 bytes, and this
+ * leaves room in them for the Ethernet header too. 536 is IPv4's counterpart (RFC 9293 §3.7.1).
+ */
+const safeSegmentSize = (address: string): number => (isIpv6(address) ? 1200 : 536);
+
 /** Starts a TCP connection without waiting for it. */
 export function startConnecting(remote: Endpoint, link: number, source?: string): number {
   return open(remote.address, SOCK_STREAM, link, (fd: number): void => {
     setOption(fd, "noDelay", 1);
+    setOption(fd, "segmentSize", safeSegmentSize(remote.address));
     keepAlive(fd);
     if (source) bind(fd, { address: source, port: 0 }, link);
     connect(fd, remote, link);

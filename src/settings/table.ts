@@ -83,7 +83,7 @@ export const DEFINITIONS: Definition[] = [
     name: "retry",
     placeholder: "SECONDS",
     parse: parseSeconds,
-    help: "pause between tries of the same server (default: 10)",
+    help: "pause between tries and searches (default: 10)",
   },
   {
     name: "timeout",

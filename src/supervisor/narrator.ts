@@ -16,7 +16,7 @@ export function describeStatus({ state, detail }: ServerNews, keyId: string): st
     found: "was found",
     unreachable: `is unreachable: ${detail}`,
     "handshake failed": `failed the TLS handshake: ${detail}`,
-    waiting: `is waiting for approval: approve ${key} there with mandos-ctl --approve`,
+    waiting: `has sent no secret yet; it may be waiting for approval of ${key} there`,
     refused: `refused us: is ${key} known and enabled there?`,
     "broke off": `broke off: ${detail}`,
     undecryptable: `sent an undecryptable secret: ${detail}; enrol this machine there again`,

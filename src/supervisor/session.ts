@@ -2,7 +2,7 @@
 
 import type { Job } from "../channel/orders";
 import { type KeyFiles, type KeyRole, mapRoles } from "../keys/files";
-import { isIpv6, type ServerName } from "../linux/address";
+import { canonicalAddress, isIpv6, isLinkLocal, type ServerName } from "../linux/address";
 import { inInitramfs } from "../linux/initramfs";
 import type { Settings } from "../settings/table";
 import type { Narrator } from "./narrator";
@@ -49,6 +49,9 @@ export function networkFor(settings: SessionSettings, reach: Reach): Network {
     hooks: reach === "boot" ? hookSettings(settings) : undefined,
     mayChange: reach !== "none",
     configureIp: reach === "boot" && inInitramfs() && wantsAddress(settings),
+    needsRouter: settings.servers.some(({ host }: ServerName): boolean =>
+      isIpv6(host) ? !isLinkLocal(host) : !canonicalAddress(host),
+    ),
     delay: settings.delay,
   });
 }

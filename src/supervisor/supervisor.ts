@@ -37,6 +37,7 @@ export class Supervisor {
   readonly #suspects = new Map<string, Suspect>();
   #worker: WorkerLife | undefined;
   #links: UsableLink[] = [];
+  #areLinksComing = true;
   #sentNames = "";
   #wanted = true;
   #isReady = false;
@@ -71,11 +72,12 @@ export class Supervisor {
 
   #networkChanged(state: NetworkState): void {
     this.#links = state.usable;
+    this.#areLinksComing = state.isComingUp;
     for (const { index, name } of state.usable) this.#linkNames.set(index, name);
     debug(
       `usable links: ${state.usable.map(({ name }: UsableLink): string => name).join(", ") || "none"}`,
     );
-    this.#worker?.order({ type: "links", links: state.usable });
+    this.#worker?.order({ type: "links", links: state.usable, areComing: state.isComingUp });
     this.#sendNames();
     this.#observer.network(state);
   }
@@ -109,6 +111,7 @@ export class Supervisor {
       type: "start",
       job: this.#job,
       links: this.#links,
+      areComing: this.#areLinksComing,
       wanted: this.#wanted,
       suspects,
     });
@@ -166,8 +169,8 @@ export class Supervisor {
       this.#worker?.order({ type: "path", id: report.id, path });
     }
     if (report.type === "lease") {
-      const isOurs = this.#links.some(({ index }: UsableLink): boolean => index === report.link);
-      if (isOurs) this.#network.routes?.lease(report.id, report.address, report.link);
+      const link = this.#links.find(({ index }: UsableLink): boolean => index === report.link);
+      if (link) this.#network.routes?.lease(report.id, report.address, link);
       this.#worker?.order({ type: "leased", id: report.id });
     }
   }

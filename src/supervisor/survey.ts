@@ -86,9 +86,14 @@ export async function survey(
   const isComplete = (): boolean => {
     const all = [...servers.values()];
     const hasSecret = all.some(({ secret }: Surveyed): boolean => !!secret);
-    // An approval may still come, which matters only while there is no other way to unlock.
-    const isOpen = ({ state }: Surveyed): boolean =>
-      state === "found" || (state === "waiting" && !hasSecret);
+    const isOpen = (one: Surveyed, _: number, server: Surveyed[]): boolean => {
+      // An approval may still come, which matters only while there is no other way to unlock.
+      if (one.state !== "found") return one.state === "waiting" && !hasSecret;
+      // Once a named server has been reached on some link, the news of it bears that link.
+      const stands = ({ address, state }: Surveyed): boolean =>
+        address === one.address && state !== "found" && state !== "unreachable";
+      return one.link !== 0 || !server.some(stands);
+    };
     const isPending = (server: Surveyed[]): boolean =>
       server.some(isOpen) && !server.some(({ secret }: Surveyed): boolean => !!secret);
     if (keys && byServer(all).some(isPending)) return false;

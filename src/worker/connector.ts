@@ -1,14 +1,15 @@
 /** Starts TCP connections, with whatever route or permission they need from the supervisor. */
-import { codeOf } from "../base/errors";
 import { settles } from "../base/wait";
 import type { Path, UsableLink } from "../channel/orders";
-import { isIpv6, isLinkLocal } from "../linux/address";
-import { startConnecting } from "../linux/sockets";
+import { hasRoute, startConnecting } from "../linux/sockets";
 import type { Candidate } from "./candidate";
+import { NO_ROUTE } from "./failure";
 import { sendReport } from "./report";
 
 interface Lease {
   address: string;
+  /** There was no other route, so this one takes all that is sent to the address. */
+  isOnlyRoute: boolean;
   granted(): void;
 }
 
@@ -28,10 +29,6 @@ export class Connector {
     return this.#nextId++;
   }
 
-  isLeased(address: string): boolean {
-    return [...this.#leases.values()].some((lease: Lease): boolean => lease.address === address);
-  }
-
   leaseGranted(id: number): void {
     this.#leases.get(id)?.granted();
   }
@@ -47,22 +44,19 @@ export class Connector {
 
   async connect(candidate: Candidate, id: number, signal: AbortSignal): Promise<number> {
     if (this.#isHeld) return this.#connectHeld(candidate, id);
-    const { address, link } = candidate;
-    const source = this.links.find(({ index }: UsableLink): boolean => index === link)?.linkLocal;
-    const mayNeedRoute = source !== undefined && isIpv6(address) && !isLinkLocal(address);
+    const { address, link, isDirect } = candidate;
     // Another attempt's route would serve us too, but only until that attempt ends.
-    if (!mayNeedRoute || !this.isLeased(address)) {
-      try {
-        return startConnecting(candidate, link);
-      } catch (error) {
-        if (!mayNeedRoute || codeOf(error) !== "ENETUNREACH") throw error;
-      }
-    }
-    const { promise, resolve } = Promise.withResolvers<void>();
-    this.#leases.set(id, { address, granted: resolve });
+    const isBorrowed = [...this.#leases.values()].some(
+      (lease: Lease): boolean => lease.address === address && lease.isOnlyRoute,
+    );
+    if (!isDirect && isBorrowed) throw new Error(NO_ROUTE);
+    if (!isDirect) return startConnecting(candidate, link);
+    const { promise, resolve: granted } = Promise.withResolvers<void>();
+    this.#leases.set(id, { address, isOnlyRoute: isBorrowed || !hasRoute(address), granted });
     sendReport({ type: "lease", id, address, link });
     await settles(promise, Number.POSITIVE_INFINITY, signal);
     // The server can answer our link-local address whatever routes it has.
+    const source = this.links.find(({ index }: UsableLink): boolean => index === link)?.linkLocal;
     return startConnecting(candidate, link, source);
   }
 

@@ -10,13 +10,8 @@ async function askInTurn(servers: Place[], name: string, usesTcp: boolean): Prom
       askNameServer(server, { type: "AAAA", name }, usesTcp),
       askNameServer(server, { type: "A", name }, usesTcp),
     ]);
-    // The families take turns (RFC 8305 §4), so a bound on the list starves neither.
-    const mixed = (six ?? []).flatMap((address: string): string[] => [
-      address,
-      ...(four?.splice(0, 1) ?? []),
-    ]);
-    mixed.push(...(four ?? []));
-    if (mixed.length > 0 || (six && four)) return mixed;
+    const addresses = [...(six ?? []), ...(four ?? [])];
+    if (addresses.length > 0 || (six && four)) return addresses;
     servers.push(...servers.splice(servers.indexOf(server), 1));
   }
   return [];

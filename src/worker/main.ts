@@ -12,12 +12,14 @@ import type { Identity } from "../tls/schemes";
 import { keyId } from "../tls/spki";
 import type { Candidate } from "./candidate";
 import { Connector } from "./connector";
+import { detoursOf } from "./detours";
 import { Discovery } from "./discovery/discovery";
 import { Line } from "./line";
 import { Attempts, type Credentials } from "./mandos/attempt";
 import { NamedServer } from "./named-servers";
-import { type Attempt, type AttemptResult, onceEach, Race } from "./race";
+import { type Officials, onceEach, Race } from "./race";
 import { sendReport } from "./report";
+import type { Attempt, AttemptResult, Verdict } from "./runner";
 
 const nextTurn = (): Promise<void> =>
   new Promise((resolve: () => void): void => void setImmediate(resolve));
@@ -61,7 +63,7 @@ class Worker {
   readonly #named: NamedServer[];
   #names: NameService | undefined;
 
-  constructor({ job, links, wanted, suspects }: Order & { type: "start" }) {
+  constructor({ job, links, areComing, wanted, suspects }: Order & { type: "start" }) {
     const debug = (message: string): void => {
       if (job.debug) sendReport({ type: "debug", message });
     };
@@ -80,14 +82,19 @@ class Worker {
       credentials
         ? attempts.run(candidate, credentials, stage, signal)
         : new Promise((): void => {});
-    this.#race = new Race(
-      job.once ? onceEach(attempt) : attempt,
-      job.retryMs,
-      wanted,
-      (candidate: Candidate): void => attempts.report(candidate, "found", "", performance.now()),
-      (candidate: Candidate): number => line.setbackMs(candidate),
-    );
-    this.#discovery = job.discover ? new Discovery(this.#race, debug) : undefined;
+    const officials: Officials = {
+      attempt: job.once ? onceEach(attempt) : attempt,
+      detoursOf: (candidate: Candidate): Candidate[] =>
+        credentials ? detoursOf(candidate, this.#connector.links, !job.isHeld) : [],
+      setbackMs: (candidate: Candidate): number => line.setbackMs(candidate),
+      report: (candidate: Candidate, { state, detail, startedAt }: Verdict): void =>
+        attempts.report(candidate, state, detail, startedAt),
+    };
+    this.#race = new Race(officials, job.retryMs, wanted);
+    this.#race.linksChanged(areComing);
+    this.#discovery = job.discover
+      ? new Discovery(this.#race, { retryMs: job.retryMs, wanted }, debug)
+      : undefined;
     this.#discovery?.setLinks(links);
     this.#named = job.servers.map(
       (server: ServerName): NamedServer => this.#follow(server, job.retryMs),
@@ -100,7 +107,6 @@ class Worker {
     const named = new NamedServer(server, this.#race, {
       links: (): UsableLink[] => this.#connector.links,
       names: (): NameService | undefined => this.#names,
-      isLeased: (address: string): boolean => this.#connector.isLeased(address),
       failed: (detail: string): void =>
         attempts.report(unresolved, "unreachable", detail, performance.now()),
     });
@@ -109,14 +115,17 @@ class Worker {
   }
 
   obey(order: Order): void {
-    if (order.type === "want") this.#race.want(order.wanted);
+    if (order.type === "want") {
+      this.#race.want(order.wanted);
+      this.#discovery?.want(order.wanted);
+    }
     if (order.type === "leased") this.#connector.leaseGranted(order.id);
     if (order.type === "path") this.#connector.pathGiven(order.id, order.path);
     if (order.type === "ping") sendReport({ type: "pong" });
     if (order.type === "names") this.#names = order.names;
     if (order.type === "links") {
       this.#connector.links = order.links;
-      this.#race.nudgeAll();
+      this.#race.linksChanged(order.areComing);
       this.#discovery?.setLinks(order.links);
     }
     if (order.type === "names" || order.type === "links")

@@ -1,20 +1,18 @@
 /** Keeps the race supplied with the candidates that one --connect or --server stands for. */
 import { Bell, sleep } from "../base/wait";
 import type { NameService, UsableLink } from "../channel/orders";
-import { canonicalAddress, isIpv6, isLinkLocal, type ServerName } from "../linux/address";
-import { hasRoute } from "../linux/sockets";
-import { type Candidate, keyOf, STAGGER_MS, Stage } from "./candidate";
+import { canonicalAddress, isLinkLocal, type ServerName } from "../linux/address";
+import { type Candidate, keyOf, Stage, staggerMs } from "./candidate";
+import { speaks } from "./links";
 import { lookUp } from "./lookup";
 import type { Race } from "./race";
+import { orderAddresses } from "./sample";
 
-const MAX_ADDRESSES = 8;
 const LINK_PATIENCE_MS = 2500;
 
 export interface Surroundings {
   links(): UsableLink[];
   names(): NameService | undefined;
-  /** True while we have an on-link route of our own to the address. */
-  isLeased(address: string): boolean;
   failed(detail: string): void;
 }
 
@@ -68,7 +66,7 @@ export class NamedServer {
     const round = ++this.#round;
     const found = await lookUp(this.#server.host, service);
     if (found.length > 0) {
-      this.#addresses = [...new Set(found)].slice(0, MAX_ADDRESSES);
+      this.#addresses = orderAddresses(found);
       this.#place();
     } else if (this.#addresses.length === 0 && round === this.#round) {
       this.#around.failed("its name cannot be looked up");
@@ -86,11 +84,8 @@ export class NamedServer {
       );
       return indexes(named);
     }
-    const all = indexes(links.filter(({ linkLocal }: UsableLink): boolean => !!linkLocal));
-    if (isLinkLocal(address)) return all;
-    // With no route to it, the server may still be a neighbour on any link.
-    const isRouted = !isIpv6(address) || (!this.#around.isLeased(address) && hasRoute(address));
-    return isRouted || all.length === 0 ? [0] : all;
+    if (!isLinkLocal(address)) return [0];
+    return indexes(links.filter((link: UsableLink): boolean => speaks(link, address)));
   }
 
   #place(): void {
@@ -101,7 +96,7 @@ export class NamedServer {
         const candidate = { address, port, link, name };
         const key = keyOf(candidate);
         wanted.set(key, candidate);
-        if (!this.#held.has(key)) this.#race.hold(candidate, position * STAGGER_MS);
+        if (!this.#held.has(key)) this.#race.hold(candidate, staggerMs(position));
       }
     }
     for (const [key, candidate] of this.#held) {

@@ -1,23 +1,7 @@
-/** Tries every candidate side by side, each again and again at its own pace. */
-import { Bell } from "../base/wait";
-import type { ServerState } from "../channel/status";
+/** Tries every candidate side by side, and the other ways to each one that does not get through. */
 import { type Candidate, keyOf, Stage } from "./candidate";
-import type { Runners } from "./discovery/discovery";
-
-/** However often a server is announced, it is not tried more often than this. */
-const LEAST_GAP_MS = 500;
-
-export interface AttemptResult {
-  state: ServerState | "cancelled";
-  /** When the connection ended. Time spent decrypting must not show in when we come back. */
-  endedAt: number;
-}
-
-export type Attempt = (
-  candidate: Candidate,
-  onStage: (stage: number) => void,
-  signal: AbortSignal,
-) => Promise<AttemptResult>;
+import { NO_ROUTE } from "./failure";
+import { type Attempt, type AttemptResult, type Course, Runner, type Verdict } from "./runner";
 
 /** Spares a server that has served us the attempts at its other addresses. */
 export function onceEach(attempt: Attempt): Attempt {
@@ -36,128 +20,150 @@ export function onceEach(attempt: Attempt): Attempt {
   };
 }
 
-interface Runner {
-  holders: number;
-  stage: number;
-  startedAt: number;
-  due: number;
-  /** The last attempt failed in a way that a change on the network may have cured. */
-  wasCutOff: boolean;
-  /** There was such a change during the current attempt. */
-  wasNudged: boolean;
-  bell: Bell;
-  stop: AbortController;
-  attempt?: AbortController;
+export interface Officials {
+  attempt: Attempt;
+  detoursOf(candidate: Candidate): Candidate[];
+  setbackMs(candidate: Candidate): number;
+  report(candidate: Candidate, verdict: Verdict): void;
 }
 
-export class Race implements Runners {
-  readonly #attempt: Attempt;
-  readonly #retryMs: number;
-  readonly #announce: (candidate: Candidate) => void;
-  readonly #setbackMs: (candidate: Candidate) => number;
-  readonly #runners = new Map<string, Runner>();
-  #wanted: boolean;
+interface Entry {
+  runner: Runner;
+  holders: number;
+  /** False while it is only a detour. Nobody needs to hear that one of those leads nowhere. */
+  isReported: boolean;
+  /** The verdict that was last passed on. */
+  told?: Verdict;
+  /** Undefined while it needs none. */
+  detours?: Entry[];
+}
 
-  constructor(
-    attempt: Attempt,
-    retryMs: number,
-    wanted: boolean,
-    announce: (candidate: Candidate) => void,
-    setbackMs: (candidate: Candidate) => number,
-  ) {
-    this.#setbackMs = setbackMs;
-    this.#attempt = attempt;
-    this.#retryMs = retryMs;
-    this.#wanted = wanted;
-    this.#announce = announce;
+/** The entry's detours, and theirs. */
+function behind({ detours = [] }: Entry): Runner[] {
+  return detours.flatMap((detour: Entry): Runner[] => [detour.runner, ...behind(detour)]);
+}
+
+export class Race {
+  readonly #officials: Officials;
+  readonly #course: Course;
+  readonly #entries = new Map<string, Entry>();
+  #areLinksComing = false;
+
+  constructor(officials: Officials, retryMs: number, wanted: boolean) {
+    this.#officials = officials;
+    this.#course = {
+      attempt: officials.attempt,
+      retryMs,
+      wanted,
+      stalled: ({ candidate }: Runner): void => this.#setDetours(this.#find(candidate), true),
+      judged: ({ candidate, isCutOff }: Runner): void => {
+        this.#setDetours(this.#find(candidate), isCutOff);
+        for (const entry of this.#entries.values()) this.#tellIfUnreachable(entry);
+      },
+    };
   }
 
   /** While no secret is wanted, no new attempt starts. */
   want(wanted: boolean): void {
-    this.#wanted = wanted;
-    for (const { bell } of this.#runners.values()) bell.ring();
+    this.#course.wanted = wanted;
+    for (const { runner } of this.#entries.values()) runner.wake();
   }
 
   /** A candidate is tried until all who hold it have released it. */
   hold(candidate: Candidate, delayMs: number): void {
-    const known = this.#runners.get(keyOf(candidate));
-    if (known) {
-      known.holders++;
-      return;
-    }
-    const runner: Runner = {
-      holders: 1,
-      stage: Stage.idle,
-      startedAt: 0,
-      due: performance.now() + delayMs + this.#setbackMs(candidate),
-      wasCutOff: false,
-      wasNudged: false,
-      bell: new Bell(),
-      stop: new AbortController(),
-    };
-    this.#runners.set(keyOf(candidate), runner);
-    void this.#run(candidate, runner);
-    this.#announce(candidate);
+    const entry = this.#enter(candidate, delayMs);
+    if (entry.isReported) return;
+    entry.isReported = true;
+    if (!entry.runner.verdict)
+      this.#officials.report(candidate, {
+        state: "found",
+        detail: "",
+        startedAt: performance.now(),
+      });
+    this.#tellIfUnreachable(entry);
   }
 
   release(candidate: Candidate): void {
-    const runner = this.#runners.get(keyOf(candidate));
-    if (!runner || --runner.holders > 0) return;
-    this.#runners.delete(keyOf(candidate));
-    runner.stop.abort();
-    runner.attempt?.abort();
+    const entry = this.#find(candidate);
+    if (!entry || --entry.holders > 0) return;
+    this.#entries.delete(keyOf(candidate));
+    entry.runner.stop();
+    for (const { runner } of entry.detours ?? []) this.release(runner.candidate);
   }
 
+  /** How far it has come by its best way. One whose first turn is still to come is connecting. */
   progress(candidate: Candidate): number {
-    return this.#runners.get(keyOf(candidate))?.stage ?? Stage.idle;
+    const stageOf = ({ stage, verdict }: Runner): number =>
+      verdict ? stage : Math.max(stage, Stage.connecting);
+    return Math.max(Stage.idle, ...this.#ways(candidate).map(stageOf));
   }
 
+  /** Whether the latest attempt by some way has found a server there. */
+  isReached(candidate: Candidate): boolean {
+    return this.#ways(candidate).some(
+      ({ verdict, isCutOff }: Runner): boolean => !!verdict && !isCutOff,
+    );
+  }
+
+  /** It was announced again. */
   nudge(candidate: Candidate): void {
-    const runner = this.#runners.get(keyOf(candidate));
-    if (runner) this.#hurry(runner);
+    for (const runner of this.#ways(candidate)) runner.hurry();
   }
 
-  /** For when a link has changed. */
-  nudgeAll(): void {
-    for (const runner of this.#runners.values()) this.#hurry(runner);
-  }
-
-  #hurry(runner: Runner): void {
-    const earliest = runner.startedAt + LEAST_GAP_MS;
-    if (runner.stage !== Stage.idle) {
-      runner.wasNudged = runner.stage === Stage.connecting;
-      // The kernel's next SYN may be many seconds away.
-      if (runner.wasNudged && performance.now() > earliest + LEAST_GAP_MS) runner.attempt?.abort();
-    } else if (runner.wasCutOff) {
-      runner.due = Math.min(runner.due, earliest);
-      runner.bell.ring();
+  /** While links are still coming up, it is too early to call a server unreachable. */
+  linksChanged(areComing: boolean): void {
+    this.#areLinksComing = areComing;
+    for (const entry of [...this.#entries.values()]) {
+      if (entry.detours) this.#setDetours(this.#find(entry.runner.candidate), true);
+      entry.runner.startOver();
     }
   }
 
-  async #run(candidate: Candidate, runner: Runner): Promise<void> {
-    const { signal } = runner.stop;
-    while (!signal.aborted) {
-      const pause = this.#wanted ? runner.due - performance.now() : Number.POSITIVE_INFINITY;
-      if (pause > 0) {
-        await runner.bell.wait(signal, pause);
-        continue;
-      }
-      runner.attempt = new AbortController();
-      runner.startedAt = performance.now();
-      runner.wasNudged = false;
-      runner.stage = Stage.connecting;
-      const onStage = (stage: number): void => {
-        runner.stage = stage;
-      };
-      const { state, endedAt } = await this.#attempt(candidate, onStage, runner.attempt.signal);
-      runner.stage = Stage.idle;
-      runner.due = endedAt + this.#retryMs;
-      runner.wasCutOff = ["unreachable", "handshake failed", "broke off", "cancelled"].includes(
-        state,
-      );
-      if (runner.wasNudged) this.#hurry(runner);
-      // Even with --retry 0, other servers and the supervisor must get their turn.
-      await runner.bell.wait(signal, 0);
+  #find(candidate: Candidate): Entry | undefined {
+    return this.#entries.get(keyOf(candidate));
+  }
+
+  #ways(candidate: Candidate): Runner[] {
+    const entry = this.#find(candidate);
+    return entry ? [entry.runner, ...behind(entry)] : [];
+  }
+
+  #enter(candidate: Candidate, delayMs: number): Entry {
+    let entry = this.#find(candidate);
+    if (!entry) {
+      const delay = delayMs + this.#officials.setbackMs(candidate);
+      entry = { runner: new Runner(candidate, delay, this.#course), holders: 0, isReported: false };
+      this.#entries.set(keyOf(candidate), entry);
+      void entry.runner.run();
     }
+    entry.holders++;
+    return entry;
+  }
+
+  #setDetours(entry: Entry | undefined, areNeeded: boolean): void {
+    if (!entry) return;
+    const old = entry.detours ?? [];
+    const wanted = areNeeded ? this.#officials.detoursOf(entry.runner.candidate) : [];
+    const detours = wanted.map((detour: Candidate): Entry => this.#enter(detour, 0));
+    for (const detour of old) {
+      const { candidate } = detour.runner;
+      // A connection may be waiting for an approval, and can outlive a short flap.
+      const isBusy = this.progress(candidate) > Stage.connecting;
+      if (isBusy && !detours.includes(detour)) detours.push(detour);
+      else this.release(candidate);
+    }
+    entry.detours = areNeeded || detours.length > 0 ? detours : undefined;
+  }
+
+  /** Only once every other way has failed too. */
+  #tellIfUnreachable(entry: Entry): void {
+    const { candidate, verdict } = entry.runner;
+    if (!verdict || verdict === entry.told || !entry.isReported || this.#areLinksComing) return;
+    const verdicts = this.#ways(candidate).map((way: Runner): Verdict | undefined => way.verdict);
+    if (verdicts.some((one?: Verdict): boolean => one?.state !== "unreachable")) return;
+    entry.told = verdict;
+    // A way that has no route knows least about the server.
+    const telling = verdicts.find((one?: Verdict): boolean => one?.detail !== NO_ROUTE);
+    this.#officials.report(candidate, telling ?? verdict);
   }
 }

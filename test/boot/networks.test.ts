@@ -30,6 +30,20 @@ bootTest("a host name in the settings is reached through DHCP and DNS", async (l
   expect(await machine.leftovers()).toBe("");
 });
 
+bootTest("DHCP keeps asking at a steady pace, however long nobody answers", async (lab) => {
+  const router = await otherSubnet(lab);
+  const machine = await boot(lab, { settings: "server = 198.51.100.2:9601" });
+  const dnsmasq = "dnsmasq -d --no-ping --no-resolv --dhcp-range=192.0.2.50,192.0.2.60";
+  // Each round of ipconfig has a transaction ID of its own. The eighth would start after 65 s.
+  const rounds = `import socket, time
+udp = socket.socket(type=socket.SOCK_DGRAM); udp.bind(("", 67)); starts = {}
+while len(starts) < 8: starts.setdefault(udp.recv(2000)[4:8], time.monotonic())
+*_, seventh, eighth = starts.values(); print(eighth - seventh)`;
+  expect(Number(await router.start(["python3", "-c", rounds]).text())).toBeLessThan(25);
+  await router.start(dnsmasq.split(" ")).sees("started");
+  await machine.reachesRoot();
+});
+
 /** Cuts each attempt at DHCP to one round, and makes a lease leave what it does on Ubuntu. */
 const LIKE_UBUNTU = `cat >/etc/initramfs-tools/hooks/like-ubuntu <<'END'
 #!/bin/sh

@@ -51,7 +51,7 @@ export async function dropbear(lab: Lab) {
   };
 }
 
-/** With mandos=debug: the eighth mDNS question goes out 127 s after the first. */
+/** With mandos=debug: 7 questions that back off and 17 one-shot ones take at least two minutes. */
 export function twoMinutesOfAsking(machine: Machine) {
-  return until("eight questions", () => machine.log.split(": asked ").length > 8, 400_000);
+  return until("25 questions", () => machine.log.split(": asked ").length > 26, 400_000);
 }

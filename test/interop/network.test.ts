@@ -1,6 +1,5 @@
 /** Late and broken networks. How fast we react is measured by `make bench`. */
 import { childrenOf, expect, labTest, SECRET, until } from "../rig";
-import { mdns } from "../rig/rogue";
 
 /** Rules out the periodic retry, so that only a reaction to the event can unlock. */
 const NO_RETRY = ["--retry", "3600"];
@@ -138,16 +137,6 @@ labTest("it runs beside an Avahi daemon", async (lab) => {
   await lab.server({ secret: SECRET });
   const { host } = await lab.serverHost();
   expect(await host.unlock((await lab.keys()).flags).text()).toBe(SECRET);
-});
-
-labTest("questions back off as RFC 6762 asks", async (lab) => {
-  const watch = await mdns(await lab.host({ up: true }), "watch");
-  (await lab.client({ up: true })).unlock();
-  const times: number[] = [];
-  while (times.length < 5) times.push(Number((await watch.sees(/question ([\d.]+) \d+\n/))[1]));
-  // Lower bounds only, with room for the watcher itself being late.
-  for (const [index, least] of [1, 2, 4, 8].entries())
-    expect(times[index + 1] - times[index]).toBeGreaterThan(least - 0.5);
 });
 
 const ENDINGS = {

@@ -26,7 +26,7 @@ labTest("no bad server delays a good one, and the console tells them apart", asy
     "--server=[fe80::dead]:7005",
     "--retry=1",
   ]);
-  await run.sees("port 9002 is waiting for approval");
+  await run.sees("port 9002 has sent no secret yet; it may be waiting for approval");
   await good.start({ clients: [keys.section(SECRET)] });
   expect(await run.text()).toBe(SECRET);
   await stall.sees("connected");
@@ -137,11 +137,16 @@ labTest("announcements that are costly to decode keep no server from us", async 
   expect([await run.text(), run.stderr]).toEqual([SECRET, expect.not.stringContaining("worker")]);
 });
 
-labTest("a unicast answer counts only with the ID of our question", async (lab) => {
-  await mdns(await lab.host({ up: true }), "guess");
-  const run = (await lab.client()).unlock(["discover"]);
-  expect((await run.text()).match(/right|wrong/g)).toEqual(["right"]);
-});
+for (const [how, what] of [
+  ["guess", "with the ID of our question"],
+  ["afar", "from an address on the link"],
+]) {
+  labTest(`a unicast answer counts only ${what}`, async (lab) => {
+    await mdns(await lab.host({ up: true }), how);
+    const run = (await lab.client()).unlock(["discover"]);
+    expect((await run.text()).match(/right|wrong/g)).toEqual(["right"]);
+  });
+}
 
 labTest("a name from the network reaches the console as plain text", async (lab) => {
   await mdns(await lab.host({ up: true }), "announce", "evil\x1b[2J\x07\nroot\u009b", "7000");

@@ -110,7 +110,7 @@ export class Host {
       ip -o link | sed -E 's/ (qdisc|state) [^ ]+//g'
       ip -o address | sed 's/valid_lft.*//'
       ip -4 route show table all; ip -6 route show table all
-      grep -r . /proc/sys/net/ipv6/conf /proc/sys/net/ipv4/conf /proc/sys/kernel/printk 2>/dev/null | sort`);
+      grep -r . /proc/sys/net/ipv6/conf /proc/sys/net/ipv6/neigh/*/*_ms /proc/sys/net/ipv6/neigh/*/gc_* /proc/sys/net/ipv4/conf /proc/sys/kernel/printk 2>/dev/null | sort`);
   }
 
   async stop() {

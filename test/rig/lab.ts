@@ -101,6 +101,24 @@ export class Lab {
     return host;
   }
 
+  /** Makes the switch drop the frames that any of these nftables matches picks. None heals it. */
+  async drop(...matches: string[]) {
+    const rules = matches.map((match) => `${match} drop\n`).join("");
+    const chain = `chain forward { type filter hook forward priority 0\n${rules}}`;
+    await this.hub.sh("nft -f -", `flush ruleset\ntable bridge lab {\n${chain}\n}\n`);
+  }
+
+  /** It has ::1 in the /64 `prefix` and advertises that, by radvd with these settings. */
+  async advertiser(prefix: string, settings = "") {
+    const host = await this.host({ up: true, layers: ["radvd"] });
+    const config = `interface eth0 { AdvSendAdvert on; ${settings} prefix ${prefix}/64 {}; };\n`;
+    await host.write("/etc/radvd.conf", config);
+    await host.sh(`ip address add ${prefix}1/64 dev eth0
+      echo 1 >/proc/sys/net/ipv6/conf/all/forwarding`);
+    await host.start(["radvd", "--nodaemon", "--logmethod=stderr"]).sees("started");
+    return host;
+  }
+
   /** A host with D-Bus and Avahi, on which the server can be started later. */
   async serverHost(options: HostOptions = {}) {
     return Server.prepare(await this.host({ up: true, ...options }));
@@ -150,7 +168,8 @@ export class Lab {
 export async function withLab<T>(work: (lab: Lab) => Promise<T>, timeoutMs = 3_600_000) {
   const lab = await Lab.open();
   const overdue = Promise.withResolvers<never>();
-  const timer = setTimeout(() => overdue.reject(new Error("the test took too long")), timeoutMs);
+  const limit = Number(process.env.LAB_SECONDS) * 1000 || timeoutMs;
+  const timer = setTimeout(() => overdue.reject(new Error("the test took too long")), limit);
   try {
     return await Promise.race([work(lab), overdue.promise]);
   } catch (error) {

@@ -5,6 +5,7 @@ import { canonicalAddress, isNeighbourly, MDNS_IPV6 } from "../../src/linux/addr
 import { AnswerReader, type Reading, SERVICE_TYPE } from "../../src/worker/discovery/answers";
 import { POOL_SIZE, Pool, SENDER_SHARE, TURN_MS } from "../../src/worker/discovery/pool";
 import { Querier } from "../../src/worker/discovery/querier";
+import { orderAddresses } from "../../src/worker/sample";
 import { bytes, edited, edits, property } from "./property";
 
 const records = (name: string, port: number, address: string): Answer[] => [
@@ -17,7 +18,7 @@ const response = (answers: Answer[], additionals: Answer[] = []) =>
 
 /** A querier over a socket in memory. */
 function listener(send: (bytes: Buffer) => void = () => {}) {
-  const answers = new AnswerReader();
+  const answers = new AnswerReader(true);
   const readings: Reading[] = [];
   const log: string[] = [];
   let wake = () => {};
@@ -61,7 +62,7 @@ property(
     const { services, questions } = listener().read(
       response(all.slice(0, split), all.slice(split)),
     );
-    expect([services, questions]).toEqual([[{ name, port, addresses: [address] }], []]);
+    expect([services, questions]).toEqual([[{ name, port, addresses: [address], ttl: 120 }], []]);
   },
 );
 
@@ -74,8 +75,8 @@ property(
       reader.read(response([record])),
     );
     expect(pointer.questions).toEqual([{ type: "SRV", name: `${name}.${SERVICE_TYPE}` }]);
-    expect(service.questions).toContainEqual({ type: "AAAA", name: "host.local" });
-    expect(host.services).toEqual([{ name, port, addresses: [address] }]);
+    expect(service.questions).toContainEqual({ type: "AAAA", name: "Host.local" });
+    expect(host.services).toEqual([{ name, port, addresses: [address], ttl: 120 }]);
   },
 );
 
@@ -153,6 +154,25 @@ test("a closed socket is sent nothing, since its descriptor may be another's by 
   await listener().ask(2, SERVICE_TYPE);
   expect([sent, log]).toEqual([[], ["closed"]]);
 });
+
+property(
+  "the bound on a server's addresses starves no family and no address",
+  [fc.integer({ min: 1, max: 100 }), fc.integer({ min: 1, max: 100 })],
+  (sixes, fours) => {
+    const all = [
+      ...Array.from({ length: sixes }, (_, index) => `fd00::${index}`),
+      ...Array.from({ length: fours }, (_, index) => `192.0.2.${index}`),
+    ];
+    const left = new Set(all);
+    for (let round = 0; round < 400 && left.size > 0; round++) {
+      const taken = orderAddresses(all);
+      expect(taken.slice(0, 2)).toEqual(["fd00::0", "192.0.2.0"]);
+      expect(new Set(taken).size).toBe(Math.min(all.length, 32));
+      for (const address of taken) left.delete(address);
+    }
+    expect([...left]).toEqual([]);
+  },
+);
 
 function pool() {
   const members = new Map<string, string>();

@@ -31,7 +31,7 @@ const WORDS: Record<ServerState, [what: string, remedy?: string]> = {
   ],
   waiting: [
     "waiting for approval",
-    "a boot will wait too, until someone runs mandos-ctl --approve there",
+    "a boot will wait too; if it needs approval, someone must give that on the server",
   ],
   undecryptable: ["undecryptable", "give that server a new section from mandos-unlock enroll"],
 };
@@ -66,7 +66,8 @@ export function answersOf(
     const { state, detail, milliseconds, secret } = best;
     const [what, remedy] = WORDS[state];
     const status = state === "served" ? "ok" : oneServes ? "warning" : "failed";
-    const message = `${what}${state === "found" ? "" : ` after ${milliseconds} ms`}${detail && `: ${detail}`}`;
+    const why = state === "waiting" ? "or so it seems, as no secret has come" : detail;
+    const message = `${what}${state === "found" ? "" : ` after ${milliseconds} ms`}${why && `: ${why}`}`;
     const server = labelOf(best);
     answers.findings.push({
       ...about("server", server)(status, message, remedy),

@@ -7,6 +7,8 @@ export interface NetworkState {
   usable: UsableLink[];
   /** Set when no link is usable and --delay has passed. */
   problem: string | undefined;
+  /** No link is usable, and --delay has not passed. */
+  isComingUp: boolean;
 }
 
 export interface Access {

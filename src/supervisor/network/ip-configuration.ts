@@ -35,9 +35,9 @@ export class IpConfiguration {
   #before: Link[] = [];
   #running: Promise<void> | undefined;
 
-  start(): void {
+  start(links: Link[]): void {
     if (this.#running) return;
-    this.#before = listLinks();
+    this.#before = links;
     this.#running = runHelper("configure", { signal: this.#stopping.signal });
   }
 

@@ -6,11 +6,12 @@ import { debug } from "../../base/log";
 import { decodeText } from "../../base/text";
 import type { NameService, UsableLink } from "../../channel/orders";
 import type { Place } from "../../channel/status";
-import { canonicalAddress, isHost } from "../../linux/address";
+import { canonicalAddress, isHost, isIpv6 } from "../../linux/address";
 
 /** As in libc. */
 const MAX_SERVERS = 3;
 const MAX_SEARCH = 6;
+/** Of each family, for each name. */
 const MAX_HOSTS = 64;
 const MAX_FILE_LENGTH = 64 * 2 ** 20;
 const HOSTS = "/etc/hosts";
@@ -36,13 +37,14 @@ function readHosts(names: string[]): NameService["hosts"] {
   const text = textOf(HOSTS);
   const hosts: NameService["hosts"] = [];
   for (const name of names) {
+    const room = { six: MAX_HOSTS, four: MAX_HOSTS };
     const mention = new RegExp(`[ \\t]${RegExp.escape(folded(name))}.*`, "gi");
     for (const { index, 0: rest } of text.matchAll(mention)) {
       const [first = "", ...aliases] = wordsOf(
         text.slice(text.lastIndexOf("\n", index) + 1, index) + rest,
       );
       const address = aliases.map(folded).includes(folded(name)) && canonicalAddress(first);
-      if (address && hosts.length < MAX_HOSTS) hosts.push({ name, address });
+      if (address && room[isIpv6(address) ? "six" : "four"]-- > 0) hosts.push({ name, address });
     }
   }
   return hosts;

@@ -7,9 +7,11 @@ import { adoptStream } from "../../linux/adopt";
 import { type Link, listLinks } from "../../linux/netlink";
 import { openChangeFeed } from "../../linux/netlink-messages";
 import type { Access, NetworkState } from "./access";
+import { FirstFrames } from "./first-frames";
 import { type HookSettings, Hooks } from "./hooks";
 import { IpConfiguration } from "./ip-configuration";
 import { RaisedLinks } from "./raised-links";
+import { Routers } from "./routers";
 import { Routes } from "./routes";
 import { asUsable, explainNoLink, isChosen, mayRaise, type Selection } from "./selection";
 import { capSysctl } from "./sysctl";
@@ -28,6 +30,8 @@ export interface NetworkSettings {
   mayChange: boolean;
   /** Also get addresses as `ip=` says, through initramfs-tools. */
   configureIp: boolean;
+  /** A named server may lie behind an IPv6 router. */
+  needsRouter: boolean;
   delay: number;
 }
 
@@ -35,6 +39,8 @@ export class Network implements Access {
   readonly routes: Routes | undefined;
   readonly #settings: NetworkSettings;
   readonly #raised = new RaisedLinks();
+  readonly #routers = new Routers();
+  readonly #firstFrames = new FirstFrames();
   readonly #ip = new IpConfiguration();
   readonly #changed = new Bell();
   readonly #stopping = new AbortController();
@@ -61,13 +67,16 @@ export class Network implements Access {
     this.#stopping.abort();
     await this.#watching;
     this.routes?.releaseAll();
+    if (this.#settings.mayChange) this.#routers.look();
     await this.#ip.restore();
     await this.#hooks?.stop();
     this.#raised.restore();
+    this.#routers.restore();
     this.#restoreConsole?.();
   }
 
   async #watch(signal: AbortSignal): Promise<void> {
+    if (this.#hooks) this.#routers.look();
     // Hooks come first because a bond can only take links that are down. Links that are up
     // already are used meanwhile.
     const hooks = Promise.resolve(this.#hooks?.start(signal)).then((): void => {
@@ -85,7 +94,7 @@ export class Network implements Access {
       let pause = RESCAN_MS;
       try {
         feed ??= await adoptStream(openChangeFeed(), handlers);
-        if (this.#scan()) pause = RESCAN_SOON_MS;
+        if (this.#scan(listLinks())) pause = RESCAN_SOON_MS;
       } catch (error) {
         debug(`cannot read the links: ${causeOf(error)}`);
       }
@@ -96,12 +105,15 @@ export class Network implements Access {
   }
 
   /** Returns true when something is due soon that no notification will announce. */
-  #scan(): boolean {
-    const { selection, mayChange, delay } = this.#settings;
-    const links = listLinks();
-    const usable = links
-      .filter((link: Link): boolean => isChosen(selection, link))
-      .flatMap((link: Link): UsableLink | UsableLink[] => asUsable(link) ?? []);
+  #scan(links: Link[]): boolean {
+    const { selection, mayChange, needsRouter, delay } = this.#settings;
+    const chosen = links.filter((link: Link): boolean => isChosen(selection, link));
+    const usable = chosen.flatMap((link: Link): UsableLink[] => {
+      const one = asUsable(link);
+      return one ? [this.#firstFrames.mark(one, link.received)] : [];
+    });
+    if (mayChange) this.#routers.note(links);
+    if (mayChange && needsRouter) for (const link of chosen) this.#routers.hurry(link);
     const now = performance.now();
     let isRaising = false;
     if (this.#delayFrom !== undefined && mayChange) {
@@ -111,7 +123,7 @@ export class Network implements Access {
         this.#restoreConsole ??= capSysctl("kernel/printk", QUIET_CONSOLE_LEVEL);
       });
       if (isRaising) this.#delayFrom = now;
-      if (this.#settings.configureIp) this.#ip.start();
+      if (this.#settings.configureIp) this.#ip.start(links);
     }
     const isOverdue =
       !isRaising && now - (this.#delayFrom ?? Number.POSITIVE_INFINITY) >= delay * 1000;
@@ -122,7 +134,7 @@ export class Network implements Access {
     }
     const problem = usable.length === 0 && isOverdue ? explainNoLink(selection, links) : undefined;
     const report = JSON.stringify([usable, problem]);
-    if (report !== this.#lastReport) this.#report?.({ usable, problem });
+    if (report !== this.#lastReport) this.#report?.({ usable, problem, isComingUp });
     this.#lastReport = report;
     return isRaising || isComingUp;
   }

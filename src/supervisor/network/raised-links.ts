@@ -4,7 +4,7 @@ import { causeOf, codeOf } from "../../base/errors";
 import { readIfPresent } from "../../base/files";
 import { debug, say } from "../../base/log";
 import { inInitramfs } from "../../linux/initramfs";
-import { type Link, LinkFlag, listLinks, setLinkUp } from "../../linux/netlink";
+import { isUp, type Link, listLinks, setLinkUp } from "../../linux/netlink";
 import { reliedOn } from "./in-use";
 import { capSysctl } from "./sysctl";
 
@@ -23,7 +23,6 @@ interface Tracked {
   restoreDad?: (name: string) => void;
 }
 
-const isUp = (link: Link): boolean => !!(link.flags & LinkFlag.up);
 const dadSetting = (link: Link): string => `net/ipv6/conf/${link.name}/accept_dad`;
 
 /** Linux before 6.2 cannot rename a link that is up, and the real system expects udev's name. */

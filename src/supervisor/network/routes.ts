@@ -1,17 +1,19 @@
-/** On-link routes to servers whose address is not link-local. Each lasts for one attempt. */
+/** Routes that take an IPv6 address for a neighbour's. Each lasts for one attempt. */
 import { causeOf } from "../../base/errors";
 import { debug } from "../../base/log";
+import type { UsableLink } from "../../channel/orders";
+import { entryFor } from "../../linux/forwarding";
 import { changeRoute, type OnLinkRoute } from "../../linux/netlink";
-import { hasRoute } from "../../linux/sockets";
 
 const MAX_LEASES = 1024;
 
 function isSame(a: OnLinkRoute, b: OnLinkRoute): boolean {
-  return a.link === b.link && a.prefix === b.prefix && a.prefixLength === b.prefixLength;
+  return a.link === b.link && a.prefix === b.prefix && a.source === b.source;
 }
 
 function change(action: "add" | "delete", route: OnLinkRoute): boolean {
-  const what = `${action} route ${route.prefix}/${route.prefixLength} on link ${route.link}`;
+  const from = route.source ? ` from ${route.source}` : "";
+  const what = `${action} route ${route.prefix}/${route.prefixLength}${from} on link ${route.link}`;
   try {
     changeRoute(action, route);
     debug(what);
@@ -29,18 +31,31 @@ export class Routes {
     return [...this.#leases.values()].some(matches);
   }
 
-  lease(id: number, address: string, link: number): void {
+  /**
+   * Anyone may announce any address, so no route of ours may divert traffic that has one. These
+   * are safe, best first.
+   */
+  #choices(address: string, { index: link, linkLocal }: UsableLink): OnLinkRoute[] {
+    const host = { prefix: address, prefixLength: 128, link };
+    const entry = entryFor(address);
+    const isOurs = this.#holds((r: OnLinkRoute): boolean => r.prefix === address && !r.source);
+    if (!entry || isOurs) return [host];
+    // This serves a socket that is tied to the link, unless a better route leads over that link.
+    const lastResort = { prefix: "::", prefixLength: 0, link };
+    // Nothing else sends from a link-local address to one that is not. But Linux would stop
+    // using a host route to the same address, and some kernels cannot route by source.
+    if (!linkLocal || entry.prefixLength === 128) return [lastResort];
+    return [{ ...host, source: linkLocal }, lastResort];
+  }
+
+  lease(id: number, address: string, link: UsableLink): void {
     if (this.#leases.size >= MAX_LEASES || this.#leases.has(id)) return;
-    // Anyone may announce any address, and a host route would divert this machine's traffic to it.
-    // A default route of last resort diverts nothing, yet serves a socket that is tied to the link.
-    const isRouted =
-      !this.#holds((r: OnLinkRoute): boolean => r.prefix === address) && hasRoute(address);
-    const route = isRouted
-      ? { prefix: "::", prefixLength: 0, link }
-      : { prefix: address, prefixLength: 128, link };
     // A link that went down has lost its routes, so add even one that we hold.
-    const isHeld = this.#holds((other: OnLinkRoute): boolean => isSame(other, route));
-    if (change("add", route) || isHeld) this.#leases.set(id, route);
+    const route = this.#choices(address, link).find(
+      (one: OnLinkRoute): boolean =>
+        change("add", one) || this.#holds((other: OnLinkRoute): boolean => isSame(other, one)),
+    );
+    if (route) this.#leases.set(id, route);
   }
 
   release(id: number): void {

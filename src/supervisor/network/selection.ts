@@ -1,6 +1,6 @@
 /** Which links to use and to raise, by the rules of mandos-client(8mandos). */
 
-import type { UsableLink } from "../../channel/orders";
+import type { Subnet, UsableLink } from "../../channel/orders";
 import { isIpv6, isLinkLocal } from "../../linux/address";
 import { type Address, type Link, LinkFlag } from "../../linux/netlink";
 
@@ -32,15 +32,17 @@ export function mayRaise(selection: Selection, link: Pick<Link, "name" | "flags"
 }
 
 export function asUsable(link: Link): UsableLink | undefined {
-  const addresses = link.addresses
+  const subnets = link.addresses
     .filter(({ usable }: Address): boolean => usable)
-    .map(({ address }: Address): string => address);
+    .map(({ address, prefixLength }: Address): Subnet => ({ address, prefixLength }));
+  const addresses = subnets.map(({ address }: Subnet): string => address);
   if (!(link.flags & LinkFlag.carrier) || addresses.length === 0) return undefined;
   return {
     index: link.index,
     name: link.name,
     linkLocal: addresses.find(isLinkLocal),
     hasIpv4: !addresses.every(isIpv6),
+    subnets,
     epoch: [link.carrierChanges, ...addresses].join(" "),
   };
 }

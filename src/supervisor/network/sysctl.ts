@@ -1,9 +1,14 @@
+/** Kernel settings under /proc/sys. */
 import { writeFileSync } from "node:fs";
 import { causeOf } from "../../base/errors";
 import { readIfPresent } from "../../base/files";
 import { debug } from "../../base/log";
 
-function write(name: string, value: string): boolean {
+export function readSysctl(name: string): string | undefined {
+  return readIfPresent(`/proc/sys/${name}`)?.trim();
+}
+
+export function writeSysctl(name: string, value: string): boolean {
   try {
     writeFileSync(`/proc/sys/${name}`, `${value}\n`);
     return true;
@@ -18,12 +23,11 @@ function write(name: string, value: string): boolean {
  * since a link may have been renamed, and leaves a value that someone else has set since.
  */
 export function capSysctl(name: string, cap: number): (currentName?: string) => void {
-  const read = (from: string): number[] =>
-    (readIfPresent(`/proc/sys/${from}`) ?? "").trim().split(/\s+/).map(Number);
+  const read = (from: string): number[] => (readSysctl(from) ?? "").split(/\s+/).map(Number);
   const [original = 0, ...rest] = read(name);
-  const changed = original > cap && write(name, [cap, ...rest].join("\t"));
+  const changed = original > cap && writeSysctl(name, [cap, ...rest].join("\t"));
   return (currentName: string = name): void => {
     const [current, ...others] = changed ? read(currentName) : [];
-    if (current === cap) write(currentName, [original, ...others].join("\t"));
+    if (current === cap) writeSysctl(currentName, [original, ...others].join("\t"));
   };
 }

@@ -1,19 +1,22 @@
 /** Turns the mDNS responses heard on one link into servers (RFC 6763). No sockets, no clock. */
 import type { Answer, Packet, Question } from "dns-packet";
 import { canonicalAddress, isIpv6, isLinkLocal, isNeighbourly } from "../../linux/address";
+import { sample } from "../sample";
+import { DOT_IN_LABEL } from "./querier";
 
 export const SERVICE_TYPE = "_mandos._tcp.local";
 
 const MAX_SERVICES_PER_PACKET = 16;
-const MAX_ADDRESSES_PER_SERVICE = 4;
-const MAX_UNRESOLVED = 64;
+const MAX_REMEMBERED = 64;
 
 export interface Service {
   /** The instance name, as the peer chose it. */
   name: string;
   port: number;
-  /** Best first. */
+  /** Link-local ones first, since they need no route. */
   addresses: string[];
+  /** For how many seconds all this holds. */
+  ttl: number;
 }
 
 export interface Reading {
@@ -26,67 +29,91 @@ interface Located {
   name: string;
   port: number;
   host: string;
+  ttl: number;
 }
 
-const isInstance = (name: string): boolean => name.toLowerCase().endsWith(`.${SERVICE_TYPE}`);
+interface Host {
+  addresses: Set<string>;
+  ttl: number;
+}
 
-/** Link-local needs no route, and IPv6 needs no DHCP. */
-const rank = (address: string): number => (isLinkLocal(address) ? 0 : isIpv6(address) ? 1 : 2);
+/** RFC 6762 §16: only ASCII letters match in either case. */
+const fold = (name: string): string =>
+  name.replace(/[A-Z]+/g, (letters: string): string => letters.toLowerCase());
 
-function addressesOf(host: string, records: Answer[]): string[] {
-  const addresses = new Set<string>();
-  for (const record of records) {
-    if (record.type !== "AAAA" && record.type !== "A") continue;
-    const address = record.name.toLowerCase() === host ? canonicalAddress(record.data) : undefined;
-    if (address && isNeighbourly(address)) addresses.add(address);
+const isInstance = (name: string): boolean => fold(name).endsWith(`.${SERVICE_TYPE}`);
+const instanceOf = (name: string): string => name.slice(0, -SERVICE_TYPE.length - 1);
+
+/** By folded name. */
+interface Records {
+  pointers: Map<string, string>;
+  located: Map<string, Located>;
+  hosts: Map<string, Host>;
+}
+
+function sort({ answers = [], additionals = [] }: Packet): Records {
+  const { pointers, located, hosts }: Records = {
+    pointers: new Map(),
+    located: new Map(),
+    hosts: new Map(),
+  };
+  for (const record of [...answers, ...additionals] satisfies Answer[]) {
+    // A TTL of zero is a goodbye. Anyone can forge one, so we let failed connections tell us.
+    if (record.type === "OPT" || !record.ttl) continue;
+    const { name, ttl } = record;
+    if (record.type === "SRV" && isInstance(name) && record.data.port !== 0) {
+      located.set(fold(name), { name, port: record.data.port, host: record.data.target, ttl });
+    } else if (record.type === "PTR" && fold(name) === SERVICE_TYPE && isInstance(record.data)) {
+      pointers.set(fold(record.data), record.data);
+    } else if (record.type === "AAAA" || record.type === "A") {
+      const address = canonicalAddress(record.data);
+      if (!address || !isNeighbourly(address)) continue;
+      const known = hosts.get(fold(name));
+      const addresses = (known?.addresses ?? new Set<string>()).add(address);
+      hosts.set(fold(name), { addresses, ttl: Math.min(ttl, known?.ttl ?? ttl) });
+    }
   }
-  const sorted = [...addresses].sort((a: string, b: string): number => rank(a) - rank(b));
-  return sorted.slice(0, MAX_ADDRESSES_PER_SERVICE);
+  return { pointers, located, hosts };
+}
+
+function serviceOf({ name, port, ttl }: Located, host: Host): Service {
+  const addresses = [...host.addresses].sort(
+    (a: string, b: string): number => Number(isLinkLocal(b)) - Number(isLinkLocal(a)),
+  );
+  return { name: instanceOf(name), port, addresses, ttl: Math.min(ttl, host.ttl) };
 }
 
 export class AnswerReader {
-  /** Services whose address we have asked for, oldest first. */
-  #unresolved: Located[] = [];
+  readonly #isOverIpv6: boolean;
+  /** Oldest first. A host's addresses may come later than its service, and in several packets. */
+  readonly #remembered = new Map<string, Located>();
+
+  constructor(isOverIpv6: boolean) {
+    this.#isOverIpv6 = isOverIpv6;
+  }
 
   read(packet: Packet): Reading {
-    // A TTL of zero is a goodbye. Anyone can forge one, so we let failed connections tell us.
-    const records = [...(packet.answers ?? []), ...(packet.additionals ?? [])].filter(
-      (record: Answer): boolean => record.type !== "OPT" && record.ttl !== 0,
-    );
-    const located: Located[] = [];
-    const pointers: string[] = [];
-    for (const record of records) {
-      if (record.type === "SRV" && isInstance(record.name) && record.data.port !== 0) {
-        const host = record.data.target.toLowerCase();
-        located.push({ name: record.name, port: record.data.port, host });
-      } else if (record.type === "PTR" && record.name.toLowerCase() === SERVICE_TYPE) {
-        pointers.push(record.data);
-      }
+    const { pointers, located, hosts } = sort(packet);
+    const questions: Question[] = [];
+    for (const key of located.keys()) pointers.delete(key);
+    for (const name of sample([...pointers.values()], MAX_SERVICES_PER_PACKET)) {
+      const label = instanceOf(name).replaceAll(".", DOT_IN_LABEL);
+      questions.push({ type: "SRV", name: `${label}.${SERVICE_TYPE}` });
     }
-    const questions = pointers
-      .filter(
-        (name: string): boolean => !located.some((one: Located): boolean => one.name === name),
-      )
-      .filter(isInstance)
-      .slice(0, MAX_SERVICES_PER_PACKET)
-      .map((name: string): Question => ({ type: "SRV", name }));
-
-    const fresh = located.slice(0, MAX_SERVICES_PER_PACKET);
-    const older = this.#unresolved.filter(
-      ({ name }: Located): boolean => !fresh.some((one: Located): boolean => one.name === name),
-    );
-    const services: Service[] = [];
-    const unresolved: Located[] = [];
-    for (const one of [...older, ...fresh]) {
-      const addresses = addressesOf(one.host, records);
-      const name = one.name.slice(0, -SERVICE_TYPE.length - 1);
-      if (addresses.length > 0) services.push({ name, port: one.port, addresses });
-      else unresolved.push(one);
-      if (addresses.length === 0 && fresh.includes(one)) {
+    for (const [key, one] of sample([...located], MAX_SERVICES_PER_PACKET)) {
+      this.#remembered.delete(key);
+      this.#remembered.set(key, one);
+      // The family that brought the answer is the one that is known to work.
+      const given = [...(hosts.get(fold(one.host))?.addresses ?? [])];
+      if (!given.some((address: string): boolean => isIpv6(address) === this.#isOverIpv6))
         questions.push({ type: "AAAA", name: one.host }, { type: "A", name: one.host });
-      }
     }
-    this.#unresolved = unresolved.slice(-MAX_UNRESOLVED);
-    return { services, questions };
+    for (const key of [...this.#remembered.keys()].slice(0, -MAX_REMEMBERED))
+      this.#remembered.delete(key);
+    const services = [...this.#remembered.values()].flatMap((one: Located): Service[] => {
+      const host = hosts.get(fold(one.host));
+      return host ? [serviceOf(one, host)] : [];
+    });
+    return { services: sample(services, MAX_SERVICES_PER_PACKET), questions };
   }
 }

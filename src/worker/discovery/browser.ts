@@ -3,16 +3,23 @@ import { randomInt } from "node:crypto";
 import type { Packet, Question } from "dns-packet";
 import { causeOf } from "../../base/errors";
 import { onAbort, sleep } from "../../base/wait";
-import type { Endpoint } from "../../linux/address";
+import type { UsableLink } from "../../channel/orders";
+import { canonicalAddress, type Endpoint, isIpv6 } from "../../linux/address";
 import { adoptDatagrams, type DatagramSocket } from "../../linux/adopt";
 import { openMulticast, sendDatagram } from "../../linux/sockets";
+import { isOnLink } from "../links";
 import { AnswerReader, SERVICE_TYPE, type Service } from "./answers";
 import { Querier } from "./querier";
 
 /** RFC 6762 §5.2: one second, then doubling, up to an hour. */
 const FIRST_INTERVAL_MS = 1000;
 const LONGEST_INTERVAL_MS = 3_600_000;
+/** Machines that got their power back together must not ask in step. */
+const JITTER = 0.2;
 const FOLLOW_UPS_PER_SECOND = 8;
+/** A little less than the records of a multicast answer last. */
+const VOUCHED_MS = 100_000;
+const MAX_VOUCHED = 256;
 const BROWSE: Question[] = [{ type: "PTR", name: SERVICE_TYPE }];
 
 export interface Sighting extends Service {
@@ -26,88 +33,140 @@ export interface BrowserEvents {
   debug(message: string): void;
 }
 
+export interface Pace {
+  retryMs: number;
+  /** Whether a secret is wanted now. */
+  wanted: boolean;
+}
+
+/**
+ * A one-shot question (§5.1) comes from another port than 5353, and is answered at once and by
+ * unicast (§6.7). A shared one is answered by multicast, which passes filters that unicast does
+ * not, but waits up to 120 ms and is held back for a second after another client's question.
+ */
+type Kind = "oneShot" | "shared";
+
 export class Browser {
   readonly #group: Endpoint;
-  readonly #link: number;
+  readonly #link: UsableLink;
   readonly #events: BrowserEvents;
-  readonly #answers = new AnswerReader();
+  readonly #answers: AnswerReader;
   readonly #id = randomInt(1, 65536);
-  #asker: Querier | undefined;
-  #lastAsked = Number.NEGATIVE_INFINITY;
+  readonly #queriers = new Map<Kind, Querier>();
+  readonly #lastAsked = new Map<Kind, number>();
+  /** Senders that have been heard by multicast, or asked to answer so, and until when that holds. */
+  readonly #vouched = new Map<string, number>();
   #followUps = { since: 0, count: 0 };
 
-  constructor(group: Endpoint, link: number, events: BrowserEvents) {
+  constructor(group: Endpoint, link: UsableLink, events: BrowserEvents) {
     this.#group = group;
     this.#link = link;
     this.#events = events;
+    this.#answers = new AnswerReader(isIpv6(group.address));
   }
 
-  async run(signal: AbortSignal): Promise<void> {
-    // Questions from another port than 5353 are answered at once and by unicast (§6.7). Multicast
-    // answers wait up to 120 ms, and are held back for a second after another client's question.
-    this.#asker = await this.#open(false, signal);
-    this.#ask(BROWSE);
-    const member = await this.#open(true, signal);
-    for (let pause = FIRST_INTERVAL_MS, round = 1; ; round++) {
-      await sleep(pause, signal);
-      if (signal.aborted) break;
-      // Every other question asks for a multicast answer, which passes filters that unicast does not.
-      if (round % 2 === 1 && member) member.ask(0, BROWSE);
-      else this.#ask(BROWSE);
-      pause = Math.min(pause * 2, LONGEST_INTERVAL_MS);
+  async run(pace: Pace, signal: AbortSignal): Promise<void> {
+    await this.#open("oneShot", signal);
+    this.#browse("oneShot");
+    await this.#open("shared", signal);
+    await Promise.all([this.#keepAsking(pace, signal), this.#backOff(signal)]);
+  }
+
+  /** For when an answer may have been lost in a flood, or is about to expire. */
+  askAgain(kind: Kind = "oneShot"): void {
+    const last = this.#lastAsked.get(kind) ?? Number.NEGATIVE_INFINITY;
+    if (performance.now() - last >= FIRST_INTERVAL_MS) this.#browse(kind);
+  }
+
+  /** No event tells us when a switch starts to forward, so these never slow down beyond --retry. */
+  async #keepAsking(pace: Pace, signal: AbortSignal): Promise<void> {
+    const longest = Math.min(pace.retryMs, LONGEST_INTERVAL_MS);
+    for (let pause = FIRST_INTERVAL_MS; !signal.aborted; pause = Math.min(pause * 2, longest)) {
+      await sleep(Math.max(pause * (1 - JITTER * Math.random()), FIRST_INTERVAL_MS), signal);
+      if (pace.wanted) this.#browse("oneShot");
     }
   }
 
-  /** For when an announcement may have been lost in a flood. */
-  askAgain(): void {
-    if (performance.now() - this.#lastAsked >= FIRST_INTERVAL_MS) this.#ask(BROWSE);
+  async #backOff(signal: AbortSignal): Promise<void> {
+    const stretch = 1 + JITTER * Math.random();
+    for (let pause = (FIRST_INTERVAL_MS / 2) * stretch; !signal.aborted; ) {
+      await sleep(pause, signal);
+      this.#browse("shared");
+      pause = Math.min(pause * 2, LONGEST_INTERVAL_MS * stretch);
+    }
   }
 
-  async #open(isMember: boolean, signal: AbortSignal): Promise<Querier | undefined> {
+  async #open(kind: Kind, signal: AbortSignal): Promise<void> {
+    const { index } = this.#link;
     try {
-      const fd = openMulticast(this.#group, this.#link, isMember);
+      const fd = openMulticast(this.#group, index, kind === "shared");
       let socket: DatagramSocket | undefined;
       const querier = new Querier(
         this.#group,
         {
-          send: (bytes: Buffer): void => sendDatagram(fd, bytes, this.#group, this.#link),
+          send: (bytes: Buffer): void => sendDatagram(fd, bytes, this.#group, index),
           close: (): void => socket?.close(),
         },
         {
-          response: (packet: Packet, sender: string): void => this.#hear(packet, sender, isMember),
+          response: (packet: Packet, sender: string): void => this.#hear(packet, sender, kind),
           overrun: (): void => this.askAgain(),
           debug: (message: string): void => this.#events.debug(message),
         },
       );
-      socket = await adoptDatagrams(fd, (bytes: Buffer, address: string, port: number): void => {
-        // §6 and §11: unicast may come from beyond the link, where nobody has seen our question.
-        if (isMember || (bytes.length >= 2 && bytes.readUInt16BE() === this.#id))
+      socket = await adoptDatagrams(fd, (bytes: Buffer, from: string, port: number): void => {
+        const address = canonicalAddress(from.replace(/%.*/, ""));
+        if (address && (kind === "shared" || this.#admit(bytes, address)))
           querier.receive(bytes, { address, port });
       });
+      this.#queriers.set(kind, querier);
       onAbort(signal, (): void => {
-        this.#asker = undefined;
+        this.#queriers.delete(kind);
         querier.close();
       });
-      return signal.aborted ? undefined : querier;
     } catch (error) {
       this.#events.debug(`cannot open an mDNS socket: ${causeOf(error)}`);
-      return undefined;
     }
   }
 
-  #hear(packet: Packet, sender: string, isMulticast: boolean): void {
+  /** §6 and §11: unicast may come from beyond the link, where nobody has seen our question. */
+  #admit(bytes: Buffer, sender: string): boolean {
+    if (bytes.length < 2 || bytes.readUInt16BE() !== this.#id) return false;
+    if (isOnLink(this.#link, sender)) return true;
+    // It may be a neighbour in a subnet that we lack, which a multicast answer would prove.
+    if (performance.now() > (this.#vouched.get(sender) ?? 0)) {
+      this.#vouch(sender, FIRST_INTERVAL_MS / 2);
+      this.#followUp("shared", BROWSE);
+    }
+    return false;
+  }
+
+  #vouch(sender: string, ms: number): void {
+    if (this.#vouched.size >= MAX_VOUCHED) this.#vouched.clear();
+    this.#vouched.set(sender, performance.now() + ms);
+  }
+
+  #hear(packet: Packet, sender: string, kind: Kind): void {
     const { services, questions } = this.#answers.read(packet);
-    const solicited = !isMulticast;
+    const solicited = kind === "oneShot";
+    if (!solicited && services.length > 0) this.#vouch(sender, VOUCHED_MS);
     for (const service of services) this.#events.found({ ...service, sender, solicited });
-    if (questions.length === 0 || this.#asker === undefined) return;
+    // The rest is asked for in the way that has just been shown to work.
+    if (questions.length > 0) this.#followUp(kind, questions);
+  }
+
+  #followUp(kind: Kind, questions: Question[]): void {
     const now = performance.now();
     if (now - this.#followUps.since >= 1000) this.#followUps = { since: now, count: 0 };
-    if (this.#followUps.count++ < FOLLOW_UPS_PER_SECOND) this.#asker.ask(this.#id, questions);
+    if (this.#followUps.count++ < FOLLOW_UPS_PER_SECOND) this.#ask(kind, questions);
     else this.askAgain();
   }
 
-  #ask(questions: Question[]): void {
-    this.#lastAsked = performance.now();
-    this.#asker?.ask(this.#id, questions);
+  #browse(kind: Kind): void {
+    this.#lastAsked.set(kind, performance.now());
+    this.#ask(kind, BROWSE);
+  }
+
+  #ask(kind: Kind, questions: Question[]): void {
+    this.#queriers.get(kind)?.ask(kind === "shared" ? 0 : this.#id, questions);
   }
 }

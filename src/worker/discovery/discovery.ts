@@ -2,51 +2,64 @@
 
 import type { UsableLink } from "../../channel/orders";
 import { isIpv6, MDNS_IPV4, MDNS_IPV6 } from "../../linux/address";
-import { type Candidate, keyOf, STAGGER_MS } from "../candidate";
-import { Browser, type Sighting } from "./browser";
-import { Pool, type PoolOwner } from "./pool";
+import { type Candidate, keyOf, Stage, staggerMs } from "../candidate";
+import { speaks } from "../links";
+import type { Race } from "../race";
+import { orderAddresses } from "../sample";
+import { Browser, type Pace, type Sighting } from "./browser";
+import { Pool, type PoolOwner, SENDER_SHARE } from "./pool";
 
 const ROTATE_MS = 250;
-
-export interface Runners {
-  hold(candidate: Candidate, delayMs: number): void;
-  release(candidate: Candidate): void;
-  progress(candidate: Candidate): number;
-  /** It was announced again. */
-  nudge(candidate: Candidate): void;
-}
+const SWEEP_MS = 1000;
+/** What RFC 6762 §10 recommends for a host's records. */
+const LONGEST_TTL_S = 120;
+/** After its TTL, a candidate is asked for this often before it goes (§5.2). */
+const LAST_CALLS = 3;
 
 interface Announced {
   key: string;
   sender: string;
   candidate: Candidate;
   delayMs: number;
+  browser: Browser;
+  expiresAt: number;
+  lastCalls: number;
 }
 
 interface Browsed {
   link: UsableLink;
+  browsers: Browser[];
   stop: AbortController;
 }
 
 export class Discovery {
-  readonly #runners: Runners;
+  readonly #race: Race;
+  readonly #pace: Pace;
   readonly #debug: (message: string) => void;
   readonly #browsed = new Map<number, Browsed>();
   readonly #solicited: Pool<Announced>;
   readonly #unsolicited: Pool<Announced>;
   readonly #flooded = new Set<Browser>();
   #rotation: Timer | undefined;
+  #sweep: Timer | undefined;
 
-  constructor(runners: Runners, debug: (message: string) => void) {
-    this.#runners = runners;
+  constructor(race: Race, pace: Pace, debug: (message: string) => void) {
+    this.#race = race;
+    this.#pace = pace;
     this.#debug = debug;
     const owner: PoolOwner<Announced> = {
-      admit: ({ candidate, delayMs }: Announced): void => runners.hold(candidate, delayMs),
-      expel: ({ candidate }: Announced): void => runners.release(candidate),
-      progress: ({ candidate }: Announced): number => runners.progress(candidate),
+      admit: ({ candidate, delayMs }: Announced): void => race.hold(candidate, delayMs),
+      expel: ({ candidate }: Announced): void => race.release(candidate),
+      progress: ({ candidate }: Announced): number => race.progress(candidate),
     };
     this.#solicited = new Pool(owner);
     this.#unsolicited = new Pool(owner);
+  }
+
+  want(wanted: boolean): void {
+    this.#pace.wanted = wanted;
+    for (const { browsers } of wanted ? this.#browsed.values() : [])
+      for (const browser of browsers) browser.askAgain();
   }
 
   /** A link that has changed is browsed from the start again (RFC 6762 §5.2, §10.3). */
@@ -61,38 +74,46 @@ export class Discovery {
   }
 
   #browse(link: UsableLink): void {
-    const stop = new AbortController();
-    this.#browsed.set(link.index, { link, stop });
-    const groups = [...(link.linkLocal ? [MDNS_IPV6] : []), ...(link.hasIpv4 ? [MDNS_IPV4] : [])];
-    for (const group of groups) {
-      const browser: Browser = new Browser(group, link.index, {
+    const browsed: Browsed = { link, browsers: [], stop: new AbortController() };
+    this.#browsed.set(link.index, browsed);
+    for (const group of [MDNS_IPV6, MDNS_IPV4]) {
+      if (!speaks(link, group.address)) continue;
+      const browser: Browser = new Browser(group, link, {
         found: (sighting: Sighting): void => this.#found(sighting, link, browser),
         debug: (message: string): void => this.#debug(`${link.name}: ${message}`),
       });
-      void browser.run(stop.signal);
+      browsed.browsers.push(browser);
+      void browser.run(this.#pace, browsed.stop.signal);
     }
   }
 
-  #found(
-    { name, port, addresses, sender, solicited }: Sighting,
-    link: UsableLink,
-    browser: Browser,
-  ): void {
-    const reachable = addresses.filter((address: string): boolean =>
-      isIpv6(address) ? !!link.linkLocal : link.hasIpv4,
-    );
-    for (const [position, address] of reachable.entries()) {
-      const candidate: Candidate = { address, port, link: link.index, name };
+  #found(sighting: Sighting, link: UsableLink, browser: Browser): void {
+    const { name, port, sender, solicited } = sighting;
+    const now = performance.now();
+    // A short TTL must not make us ask faster than --retry.
+    const ttlMs = Math.max(Math.min(sighting.ttl, LONGEST_TTL_S) * 1000, this.#pace.retryMs);
+    const at = (address: string): Candidate => ({ address, port, link: link.index, name });
+    const listed = sighting.addresses.filter((address: string): boolean => speaks(link, address));
+    // More addresses than there is room for take turns, but only until one has led to the server.
+    const reached = listed.filter((address: string): boolean => this.#race.isReached(at(address)));
+    const addresses = listed.length > SENDER_SHARE && reached.length > 0 ? reached : listed;
+    for (const [position, address] of orderAddresses(addresses).entries()) {
+      const candidate = at(address);
       // The answer over IPv4 may come first, but IPv6 is the protocol's home.
       const place = position === 0 && !isIpv6(address) && link.linkLocal ? 1 : position;
       const key = keyOf(candidate);
-      const applicant = { key, sender, candidate, delayMs: place * STAGGER_MS };
-      this.#runners.nudge(candidate);
-      const pool = solicited ? this.#solicited : this.#unsolicited;
-      if (pool.offer(applicant, performance.now())) continue;
+      const life = { browser, expiresAt: now + ttlMs, lastCalls: 0 };
+      for (const pool of [this.#solicited, this.#unsolicited]) {
+        const member = pool.member(key);
+        if (member && member.expiresAt < life.expiresAt) Object.assign(member, life);
+      }
+      this.#race.nudge(candidate);
+      const applicant = { key, sender, candidate, delayMs: staggerMs(place), ...life };
+      if ((solicited ? this.#solicited : this.#unsolicited).offer(applicant, now)) continue;
       this.#flooded.add(browser);
       this.#rotation ??= setTimeout((): void => this.#rotate(), ROTATE_MS);
     }
+    this.#sweep ??= setInterval((): void => this.#expire(), SWEEP_MS);
   }
 
   #rotate(): void {
@@ -101,5 +122,23 @@ export class Discovery {
     for (const browser of this.#flooded) browser.askAgain();
     if (!waiting) this.#flooded.clear();
     this.#rotation = waiting ? setTimeout((): void => this.#rotate(), ROTATE_MS) : undefined;
+  }
+
+  /** A server that takes our connections is there, whether it is still announced or not. */
+  #expire(): void {
+    const now = performance.now();
+    for (const pool of this.#pace.wanted ? [this.#solicited, this.#unsolicited] : []) {
+      for (const member of pool.members()) {
+        const { candidate, expiresAt, browser } = member;
+        if (now < expiresAt || this.#race.isReached(candidate)) continue;
+        if (this.#race.progress(candidate) > Stage.connecting) continue;
+        if (member.lastCalls++ < LAST_CALLS) {
+          browser.askAgain(pool === this.#solicited ? "oneShot" : "shared");
+        } else {
+          this.#debug(`${candidate.address} port ${candidate.port} is no longer announced`);
+          pool.remove(member);
+        }
+      }
+    }
   }
 }

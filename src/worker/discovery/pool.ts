@@ -58,7 +58,15 @@ export class Pool<T extends Applicant> {
     return this.#queue.length > 0;
   }
 
-  #remove(applicant: T): void {
+  member(key: string): T | undefined {
+    return this.#members.get(key)?.applicant;
+  }
+
+  members(): T[] {
+    return [...this.#members.values()].map(({ applicant }: Member<T>): T => applicant);
+  }
+
+  remove(applicant: T): void {
     this.#members.delete(applicant.key);
     this.#owner.expel(applicant);
   }
@@ -75,7 +83,7 @@ export class Pool<T extends Applicant> {
     if (rivals) {
       const weakest = mayDisplace ? this.#weakest(rivals, now) : undefined;
       if (!weakest) return false;
-      this.#remove(weakest);
+      this.remove(weakest);
     }
     this.#members.set(applicant.key, { applicant, since: now });
     this.#owner.admit(applicant);

@@ -12,6 +12,20 @@ const MAX_PACKET_LENGTH = 9000;
 /** A flood on one socket must leave time for the others, and for the handshakes. */
 const BUSY_MS_PER_SECOND = 200;
 
+/**
+ * The library splits a name at every dot, but an instance's label may hold one. In a question this
+ * character stands for such a dot. No name may hold it (RFC 6763 §4.1.1), and no length is as high.
+ */
+export const DOT_IN_LABEL = "\x7f";
+
+function restoreDots(question: Buffer): Buffer {
+  for (let at = question.indexOf(DOT_IN_LABEL, HEADER_LENGTH); at >= 0; ) {
+    question.write(".", at);
+    at = question.indexOf(DOT_IN_LABEL, at);
+  }
+  return question;
+}
+
 export interface GroupSocket {
   /** Throws when the datagram cannot be sent. */
   send(bytes: Buffer): void;
@@ -42,7 +56,7 @@ class Adapter extends EventEmitter {
     sent: Sent,
   ): void {
     try {
-      this.socket.send(bytes);
+      this.socket.send(restoreDots(bytes));
     } catch (error) {
       sent(error);
       return;

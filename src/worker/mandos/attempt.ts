@@ -8,9 +8,10 @@ import type { Identity } from "../../tls/schemes";
 import { TlsServer } from "../../tls/server";
 import type { Candidate } from "../candidate";
 import type { Connector } from "../connector";
+import { failureOf } from "../failure";
 import type { Line } from "../line";
-import type { AttemptResult } from "../race";
 import { sendReport } from "../report";
+import type { AttemptResult } from "../runner";
 import type { Blob } from "./blob";
 import { exchange, type Outcome } from "./exchange";
 
@@ -66,7 +67,7 @@ export class Attempts {
       cipher = chosen;
       if (summary) this.#debug(`${candidate.address} port ${candidate.port}: ${summary}`);
     } catch (error) {
-      outcome = { state: "unreachable", detail: causeOf(error) };
+      outcome = { state: "unreachable", ...failureOf(error) };
     }
     this.#connector.release(lease);
     const endedAt = performance.now();
@@ -76,8 +77,11 @@ export class Attempts {
       const isServed = await this.#line.take(candidate, open);
       return { state: isServed ? "served" : "undecryptable", endedAt };
     }
-    if (outcome.state !== "cancelled") this.report(candidate, outcome.state, outcome.detail, since);
-    return { state: outcome.state, endedAt };
+    if (outcome.state === "cancelled") return { ...outcome, endedAt };
+    // Whether it is unreachable depends on the other ways to it, which the race knows.
+    if (outcome.state !== "unreachable")
+      this.report(candidate, outcome.state, outcome.detail, since);
+    return { ...outcome, endedAt };
   }
 
   async #open(

@@ -1,21 +1,21 @@
 /** One exchange with one server: version line, handshake, blob. */
-import { causeOf } from "../../base/errors";
 import { onAbort } from "../../base/wait";
 import { adoptStream } from "../../linux/adopt";
 import { acknowledgeAtOnce, isConnected, takeError } from "../../linux/sockets";
 import { MAX_MESSAGE_LENGTH, type TlsEvent } from "../../tls/connection";
 import type { TlsServer } from "../../tls/server";
 import { Stage } from "../candidate";
+import { type Failure, failureOf, NOT_LISTENING } from "../failure";
 import { Blob } from "./blob";
 
 const VERSION_LINE = "1\r\n";
 const DEADLINE_S = 10;
 const BLOB_DEADLINE_S = 60;
-/** A server that is silent for this long after the handshake is waiting for an approval. */
+/** A server that is silent for this long after the handshake may be waiting for an approval. */
 const SILENCE_MS = 1500;
 
 export type Outcome =
-  | { state: "unreachable" | "handshake failed" | "refused" | "broke off"; detail: string }
+  | ({ state: "unreachable" | "handshake failed" | "refused" | "broke off" } & Failure)
   | { state: "received"; blob: Blob }
   | { state: "cancelled" };
 
@@ -45,7 +45,7 @@ class Exchange {
   start(): void {
     this.#enter(Stage.connecting);
     const closed = (_: unknown, error?: Error): void =>
-      this.#fail(error ? causeOf(error) : this.#closeReason());
+      error ? this.#failWith(error) : this.#fail(this.#closeReason());
     adoptStream(this.#fd, {
       open: (socket: Bun.Socket): void => {
         this.#socket = socket;
@@ -57,7 +57,7 @@ class Exchange {
       end: closed,
       close: closed,
       error: closed,
-    }).catch((error: unknown): void => this.#fail(causeOf(error)));
+    }).catch((error: unknown): void => this.#failWith(error));
   }
 
   /** The keys may still be loading when the server's hello arrives. */
@@ -82,14 +82,19 @@ class Exchange {
   }
 
   #closeReason(): string {
-    if (this.#stage === Stage.connecting) return "nothing accepts connections there";
+    if (this.#stage === Stage.connecting) return NOT_LISTENING;
     return this.#stage === Stage.handshake ? "it hung up" : "it hung up without close_notify";
   }
 
-  #fail(detail: string): void {
-    if (this.#stage === Stage.connecting) this.finish({ state: "unreachable", detail });
-    else if (this.#stage === Stage.handshake) this.finish({ state: "handshake failed", detail });
-    else this.finish({ state: "broke off", detail });
+  #fail(detail: string, isSilence: boolean = false): void {
+    const later = this.#stage === Stage.handshake ? "handshake failed" : "broke off";
+    const state = this.#stage === Stage.connecting ? "unreachable" : later;
+    this.finish({ state, detail, isSilence });
+  }
+
+  #failWith(error: unknown): void {
+    const { detail, isSilence } = failureOf(error);
+    this.#fail(detail, isSilence);
   }
 
   #enter(stage: number): void {
@@ -101,7 +106,7 @@ class Exchange {
     this.#timer =
       stage === Stage.established
         ? setTimeout((): void => this.#events.waiting(), SILENCE_MS)
-        : setTimeout((): void => this.#fail(`no answer within ${seconds} s`), seconds * 1000);
+        : setTimeout((): void => this.#fail(`no answer within ${seconds} s`, true), seconds * 1000);
   }
 
   #flush(): void {
@@ -109,7 +114,7 @@ class Exchange {
     if (this.#stage === Stage.connecting) {
       const error = takeError(this.#fd);
       if (error) {
-        this.#fail(error.message);
+        this.#failWith(error);
         return;
       }
     }
@@ -147,7 +152,7 @@ class Exchange {
     } else if (this.#stage === Stage.receiving) {
       this.finish({ state: "received", blob: this.#blob });
     } else {
-      this.finish({ state: "refused", detail: "" });
+      this.finish({ state: "refused", detail: "", isSilence: false });
     }
   }
 }

@@ -59,11 +59,8 @@ function waysOver(link: HeldLink, address: string): Way[] {
         doubts: [...doubts, ...one.doubts],
       }),
     );
-  // With no route at all, the boot tries an IPv6 address as a neighbour's, from its link-local one.
-  const isRouted = sources.some(
-    (one: Source): boolean => one.doubts.length === 0 && (isNear(one) || one.gateways.length > 0),
-  );
-  if (isIpv6(address) && !gateway && !isRouted && link.isChosen && linkLocal)
+  // The boot also tries an IPv6 address as a neighbour's, from its link-local one.
+  if (isIpv6(address) && !gateway && link.isChosen && linkLocal)
     ways.push({ link, source: linkLocal, neighbour: address, doubts });
   return ways;
 }
@@ -95,7 +92,8 @@ export function heldAccess(links: HeldLink[]): Access {
   return {
     routes: undefined,
     pathTo: (place: Place): Path => pathTo(place, links),
-    start: (report: (state: NetworkState) => void): void => report({ usable, problem: undefined }),
+    start: (report: (state: NetworkState) => void): void =>
+      report({ usable, problem: undefined, isComingUp: false }),
     restore: async (): Promise<void> => {},
   };
 }

@@ -165,6 +165,8 @@ export async function planNetwork(
     name,
     linkLocal: hasIpv6 ? asUsable(link)?.linkLocal : undefined,
     hasIpv4: sources.some(({ address }: Source): boolean => !isIpv6(address)),
+    // Over IPv6 the boot asks from its link-local address, so no other may stand in for that.
+    subnets: sources.filter(({ address }: Source): boolean => !isIpv6(address)),
     epoch: "",
     sources: sources.filter(({ address }: Source): boolean => hasIpv6 || !isIpv6(address)),
     ...rest,
