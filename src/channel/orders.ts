@@ -66,6 +66,8 @@ export type Order =
   | ({ type: "links" } & Links)
   | { type: "names"; names: NameService }
   | { type: "want"; wanted: boolean }
-  | { type: "leased"; id: number }
+  /** `isOnlyRoute`: there was no other, so ours takes all that is sent to the address. */
+  | { type: "leased"; id: number; isOnlyRoute: boolean }
+  | { type: "released"; id: number }
   | { type: "path"; id: number; path: Path }
   | { type: "ping" };

@@ -16,6 +16,7 @@ export const SOCK_DGRAM = 2;
 export const SOCKET_OPTIONS = {
   reuseAddress: [1, 2],
   error: [1, 4],
+  dontRoute: [1, 5],
   keepAlive: [1, 9],
   linger: [1, 13],
   bindToIndex: [1, 62],
@@ -94,12 +95,17 @@ export function keepAlive(fd: number): void {
  */
 const safeSegmentSize = (address: string): number => (isIpv6(address) ? 1200 : 536);
 
-/** Starts a TCP connection without waiting for it. */
-export function startConnecting(remote: Endpoint, link: number, source?: string): number {
+/** Starts a TCP connection without waiting for it. `isDirect` passes over gateways, for IPv4 only. */
+export function startConnecting(
+  remote: Endpoint,
+  link: number,
+  { source, isDirect }: { source?: string; isDirect?: boolean } = {},
+): number {
   return open(remote.address, SOCK_STREAM, link, (fd: number): void => {
     setOption(fd, "noDelay", 1);
     setOption(fd, "segmentSize", safeSegmentSize(remote.address));
     keepAlive(fd);
+    if (isDirect) setOption(fd, "dontRoute", 1);
     if (source) bind(fd, { address: source, port: 0 }, link);
     connect(fd, remote, link);
   });
@@ -123,16 +129,6 @@ export function acknowledgeAtOnce(fd: number): void {
 /** A UDP socket that hears `remote` alone. */
 export function openDatagrams(remote: Endpoint, link: number): number {
   return open(remote.address, SOCK_DGRAM, link, (fd: number): void => connect(fd, remote, link));
-}
-
-/** Asks the routing table. No packet is sent. */
-export function hasRoute(address: string): boolean {
-  try {
-    libc.close(openDatagrams({ address, port: 9 }, 0));
-    return true;
-  } catch {
-    return false;
-  }
 }
 
 /** A UDP socket that sends to `group` on one link. A member also hears the group. */

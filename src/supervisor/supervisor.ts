@@ -159,7 +159,10 @@ export class Supervisor {
     }
     if (report.type === "status")
       this.#observer.status({ ...report, linkName: this.#linkNames.get(report.link) }, payload);
-    if (report.type === "release") this.#network.routes?.release(report.id);
+    if (report.type === "release") {
+      this.#network.routes?.release(report.id);
+      this.#worker?.order({ type: "released", id: report.id });
+    }
     if (report.type === "ready" && !this.#isReady) {
       this.#isReady = true;
       this.#observer.ready(report.keyId);
@@ -170,8 +173,8 @@ export class Supervisor {
     }
     if (report.type === "lease") {
       const link = this.#links.find(({ index }: UsableLink): boolean => index === report.link);
-      if (link) this.#network.routes?.lease(report.id, report.address, link);
-      this.#worker?.order({ type: "leased", id: report.id });
+      const isOnlyRoute = !!link && !!this.#network.routes?.lease(report.id, report.address, link);
+      this.#worker?.order({ type: "leased", id: report.id, isOnlyRoute });
     }
   }
 }

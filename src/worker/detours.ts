@@ -2,13 +2,20 @@
 import type { UsableLink } from "../channel/orders";
 import { isIpv6, isLinkLocal, isNeighbourly } from "../linux/address";
 import type { Candidate } from "./candidate";
-import { speaks } from "./links";
+import { isInSubnet, speaks } from "./links";
 
-/** A detour may have its own in turn. `mayRoute` is false where no route can be added for us. */
+export interface Plight {
+  links: UsableLink[];
+  /** False where we are held to the routes that there are. */
+  mayGoDirect: boolean;
+  /** A whole attempt has gone by without an answer. */
+  isSilent: boolean;
+}
+
+/** A detour may have its own in turn. */
 export function detoursOf(
   candidate: Candidate,
-  links: UsableLink[],
-  mayRoute: boolean,
+  { links, mayGoDirect, isSilent }: Plight,
 ): Candidate[] {
   const { address, link, isDirect } = candidate;
   if (isDirect || !isNeighbourly(address)) return [];
@@ -17,7 +24,8 @@ export function detoursOf(
   if (link === 0 && able.length > 1)
     return able.map(({ index }: UsableLink): Candidate => ({ ...candidate, link: index }));
   const own = able.find(({ index }: UsableLink): boolean => link === 0 || index === link);
-  // A link with a link-local address has a route to all others.
-  const needsRoute = isIpv6(address) && !(isLinkLocal(address) && own?.linkLocal);
-  return own && needsRoute && mayRoute ? [{ ...candidate, link: own.index, isDirect: true }] : [];
+  if (!own || !mayGoDirect) return [];
+  // In a subnet of ours it was tried as a neighbour already. Only its way back to us may be missing.
+  const isNew = !isInSubnet(own, address) || (isSilent && isIpv6(address) && !isLinkLocal(address));
+  return isNew ? [{ ...candidate, link: own.index, isDirect: true }] : [];
 }

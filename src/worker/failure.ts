@@ -7,7 +7,7 @@ export interface Failure {
   isSilence: boolean;
 }
 
-export const NO_ROUTE = "we have no route to it";
+export const NO_ROUTE = "there is no route to it";
 export const NOT_LISTENING = "nothing accepts connections there";
 
 const WORDS: Record<string, string> = {

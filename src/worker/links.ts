@@ -8,9 +8,13 @@ export function speaks({ linkLocal, hasIpv4, subnets }: UsableLink, address: str
   return !!linkLocal || subnets.some((subnet: Subnet): boolean => isIpv6(subnet.address));
 }
 
+export function isInSubnet({ subnets }: UsableLink, address: string): boolean {
+  return subnets.some((one: Subnet): boolean =>
+    sharesPrefix(one.address, address, one.prefixLength),
+  );
+}
+
 /** RFC 6762 §11. */
-export function isOnLink({ subnets }: UsableLink, address: string): boolean {
-  const covers = (subnet: Subnet): boolean =>
-    sharesPrefix(subnet.address, address, subnet.prefixLength);
-  return isLinkLocal(address) || address.startsWith("169.254.") || subnets.some(covers);
+export function isOnLink(link: UsableLink, address: string): boolean {
+  return isLinkLocal(address) || address.startsWith("169.254.") || isInSubnet(link, address);
 }

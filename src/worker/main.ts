@@ -68,7 +68,9 @@ class Worker {
       if (job.debug) sendReport({ type: "debug", message });
     };
     const line = new Line(suspects);
-    this.#connector = new Connector(job.isHeld);
+    this.#connector = new Connector(job.isHeld, (address: string): void =>
+      this.#race.routeFreed(address),
+    );
     this.#connector.links = links;
     const attempts = new Attempts(this.#connector, line, debug);
     const credentials = job.keys && loadCredentials(job, job.keys);
@@ -82,10 +84,13 @@ class Worker {
       credentials
         ? attempts.run(candidate, credentials, stage, signal)
         : new Promise((): void => {});
+    const mayGoDirect = !job.isHeld;
     const officials: Officials = {
       attempt: job.once ? onceEach(attempt) : attempt,
-      detoursOf: (candidate: Candidate): Candidate[] =>
-        credentials ? detoursOf(candidate, this.#connector.links, !job.isHeld) : [],
+      detoursOf: (candidate: Candidate, isSilent: boolean): Candidate[] =>
+        credentials
+          ? detoursOf(candidate, { links: this.#connector.links, mayGoDirect, isSilent })
+          : [],
       setbackMs: (candidate: Candidate): number => line.setbackMs(candidate),
       report: (candidate: Candidate, { state, detail, startedAt }: Verdict): void =>
         attempts.report(candidate, state, detail, startedAt),
@@ -93,7 +98,7 @@ class Worker {
     this.#race = new Race(officials, job.retryMs, wanted);
     this.#race.linksChanged(areComing);
     this.#discovery = job.discover
-      ? new Discovery(this.#race, { retryMs: job.retryMs, wanted }, debug)
+      ? new Discovery(this.#race, { retryMs: job.retryMs, wanted }, mayGoDirect, debug)
       : undefined;
     this.#discovery?.setLinks(links);
     this.#named = job.servers.map(
@@ -119,7 +124,8 @@ class Worker {
       this.#race.want(order.wanted);
       this.#discovery?.want(order.wanted);
     }
-    if (order.type === "leased") this.#connector.leaseGranted(order.id);
+    if (order.type === "leased") this.#connector.leaseGranted(order.id, order.isOnlyRoute);
+    if (order.type === "released") this.#connector.leaseEnded(order.id);
     if (order.type === "path") this.#connector.pathGiven(order.id, order.path);
     if (order.type === "ping") sendReport({ type: "pong" });
     if (order.type === "names") this.#names = order.names;

@@ -22,7 +22,7 @@ export function onceEach(attempt: Attempt): Attempt {
 
 export interface Officials {
   attempt: Attempt;
-  detoursOf(candidate: Candidate): Candidate[];
+  detoursOf(candidate: Candidate, isSilent: boolean): Candidate[];
   setbackMs(candidate: Candidate): number;
   report(candidate: Candidate, verdict: Verdict): void;
 }
@@ -110,6 +110,12 @@ export class Race {
     for (const runner of this.#ways(candidate)) runner.hurry();
   }
 
+  /** The routing table may lead to it now. */
+  routeFreed(address: string): void {
+    for (const { runner } of this.#entries.values())
+      if (runner.candidate.address === address && !runner.candidate.isDirect) runner.hurry();
+  }
+
   /** While links are still coming up, it is too early to call a server unreachable. */
   linksChanged(areComing: boolean): void {
     this.#areLinksComing = areComing;
@@ -143,7 +149,9 @@ export class Race {
   #setDetours(entry: Entry | undefined, areNeeded: boolean): void {
     if (!entry) return;
     const old = entry.detours ?? [];
-    const wanted = areNeeded ? this.#officials.detoursOf(entry.runner.candidate) : [];
+    const wanted = areNeeded
+      ? this.#officials.detoursOf(entry.runner.candidate, entry.runner.isSilent)
+      : [];
     const detours = wanted.map((detour: Candidate): Entry => this.#enter(detour, 0));
     for (const detour of old) {
       const { candidate } = detour.runner;

@@ -6,8 +6,8 @@ import type { Failure } from "./failure";
 
 /** However often a server is announced, it is not tried more often than this. */
 const LEAST_GAP_MS = 500;
-/** When the kernel sends its second SYN. */
-const STALL_MS = 1000;
+/** By then the kernel's second SYN has had its answer. */
+const STALL_MS = 1300;
 /** So many silences in a row are put down to lost packets, and tried again at once. */
 const QUICK_RETRIES = 2;
 /** What a change on the network may cure. */
@@ -68,6 +68,10 @@ export class Runner {
     return !!this.verdict && CUT_OFF.includes(this.verdict.state);
   }
 
+  get isSilent(): boolean {
+    return this.#silences > 0;
+  }
+
   /** For when `wanted` has changed. */
   wake(): void {
     this.#bell.ring();
@@ -92,7 +96,8 @@ export class Runner {
 
   /** For when a link has changed. */
   startOver(): void {
-    this.#silences = 0;
+    // Its route may now be in the way of one that has just come.
+    if (this.candidate.isDirect && this.stage === Stage.connecting) this.#attempt?.abort();
     this.#dropStaleAttempt();
     this.hurry();
   }

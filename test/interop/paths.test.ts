@@ -83,7 +83,44 @@ for (const [server, ours, place] of [
   });
 }
 
+labTest("a router that answers late is used as soon as it does", async (lab) => {
+  const router = await lab.advertiser("2001:db8:a::");
+  await lab.plug(router, "eth1", { lan: "far", up: true, addresses: ["2001:db8:f::1/64"] });
+  const server = await lab.server({ secret: SECRET, lan: "far", addresses: ["2001:db8:f::2/64"] });
+  await server.host.sh("ip route add default via 2001:db8:f::1");
+  const host = await lab.client();
+  await lab.drop("icmpv6 type nd-router-advert");
+  const run = host.unlock(["-c", "2001:db8:f::2:9601", NO_RETRY, "--debug"]);
+  await run.sees("add route 2001:db8:f::2/128");
+  await lab.drop();
+  expect(await run.text()).toBe(SECRET);
+  expect(run.stderr).not.toContain("unreachable");
+});
+
+labTest("an IPv4 server on the link is reached past a gateway", async (lab) => {
+  const options = { secret: SECRET, addresses: ["169.254.7.1/16"], args: ["--no-ipv6"] };
+  await (await lab.server(options)).host.sh("ip route add default dev eth0");
+  const host = await lab.client({ up: true, addresses: ["192.0.2.2/24"] });
+  await host.sh("ip route add default via 192.0.2.1");
+  for (const args of [[], ["-c", "169.254.7.1:9601"]])
+    expect(await host.unlock([...args, NO_RETRY]).text()).toBe(SECRET);
+});
+
+labTest("a neighbour in a subnet that we lack is found without multicast answers", async (lab) => {
+  await aloofServer(lab, "fd00:7::1");
+  await lab.drop("udp sport 5353 udp dport 5353");
+  expect(await (await lab.client()).unlock([NO_RETRY]).text()).toBe(SECRET);
+});
+
 const many = (count: number) => Array.from({ length: count }, (_, index) => `fd00::a${index}`);
+
+labTest("a server that answers is not asked at all of its addresses", async (lab) => {
+  const server = await lab.server({ addresses: many(12).map((address) => `${address}/64`) });
+  const host = await lab.client({ up: true, addresses: ["fd00::2/64"] });
+  const run = host.unlock([NO_RETRY, "--debug"]);
+  await run.sees(/(: asked [\s\S]*){7}/);
+  expect(server.log.log.match(/TCP connection from/g)?.length).toBeWithin(1, 9);
+});
 
 for (const count of [4, 40]) {
   labTest(`a --no-ipv6 server is reached on a host with ${count} IPv6 addresses`, async (lab) => {

@@ -37,8 +37,8 @@ export class Routes {
    */
   #choices(address: string, { index: link, linkLocal }: UsableLink): OnLinkRoute[] {
     const host = { prefix: address, prefixLength: 128, link };
-    const entry = entryFor(address);
     const isOurs = this.#holds((r: OnLinkRoute): boolean => r.prefix === address && !r.source);
+    const entry = entryFor(address);
     if (!entry || isOurs) return [host];
     // This serves a socket that is tied to the link, unless a better route leads over that link.
     const lastResort = { prefix: "::", prefixLength: 0, link };
@@ -48,14 +48,16 @@ export class Routes {
     return [{ ...host, source: linkLocal }, lastResort];
   }
 
-  lease(id: number, address: string, link: UsableLink): void {
-    if (this.#leases.size >= MAX_LEASES || this.#leases.has(id)) return;
+  /** Returns true if the route takes all that is sent to the address. */
+  lease(id: number, address: string, link: UsableLink): boolean {
+    if (this.#leases.size >= MAX_LEASES || this.#leases.has(id)) return false;
     // A link that went down has lost its routes, so add even one that we hold.
     const route = this.#choices(address, link).find(
       (one: OnLinkRoute): boolean =>
         change("add", one) || this.#holds((other: OnLinkRoute): boolean => isSame(other, one)),
     );
     if (route) this.#leases.set(id, route);
+    return route?.prefix === address && !route.source;
   }
 
   release(id: number): void {

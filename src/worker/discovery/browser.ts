@@ -17,15 +17,17 @@ const LONGEST_INTERVAL_MS = 3_600_000;
 /** Machines that got their power back together must not ask in step. */
 const JITTER = 0.2;
 const FOLLOW_UPS_PER_SECOND = 8;
-/** A little less than the records of a multicast answer last. */
-const VOUCHED_MS = 100_000;
-const MAX_VOUCHED = 256;
+/** As long as what a multicast answer says is remembered. */
+const REMEMBER_MS = 120_000;
+const MAX_REMEMBERED = 256;
 const BROWSE: Question[] = [{ type: "PTR", name: SERVICE_TYPE }];
 
 export interface Sighting extends Service {
   sender: string;
   /** It answers a question of ours, which a blind flood cannot do. */
   solicited: boolean;
+  /** It came by unicast from outside the link's subnets, and so perhaps from beyond the link. */
+  isDoubtful: boolean;
 }
 
 export interface BrowserEvents {
@@ -51,11 +53,13 @@ export class Browser {
   readonly #link: UsableLink;
   readonly #events: BrowserEvents;
   readonly #answers: AnswerReader;
+  /** What these say must not be pieced together with what others say. */
+  readonly #doubtfulAnswers: AnswerReader;
   readonly #id = randomInt(1, 65536);
   readonly #queriers = new Map<Kind, Querier>();
   readonly #lastAsked = new Map<Kind, number>();
-  /** Senders that have been heard by multicast, or asked to answer so, and until when that holds. */
-  readonly #vouched = new Map<string, number>();
+  /** When each doubtful sender last answered. */
+  readonly #doubted = new Map<string, number>();
   #followUps = { since: 0, count: 0 };
 
   constructor(group: Endpoint, link: UsableLink, events: BrowserEvents) {
@@ -63,6 +67,7 @@ export class Browser {
     this.#link = link;
     this.#events = events;
     this.#answers = new AnswerReader(isIpv6(group.address));
+    this.#doubtfulAnswers = new AnswerReader(isIpv6(group.address));
   }
 
   async run(pace: Pace, signal: AbortSignal): Promise<void> {
@@ -115,8 +120,10 @@ export class Browser {
       );
       socket = await adoptDatagrams(fd, (bytes: Buffer, from: string, port: number): void => {
         const address = canonicalAddress(from.replace(/%.*/, ""));
-        if (address && (kind === "shared" || this.#admit(bytes, address)))
-          querier.receive(bytes, { address, port });
+        // §6: unicast may come from beyond the link, where nobody has seen our question.
+        const isOurs =
+          kind === "shared" || (bytes.length >= 2 && bytes.readUInt16BE() === this.#id);
+        if (address && isOurs) querier.receive(bytes, { address, port });
       });
       this.#queriers.set(kind, querier);
       onAbort(signal, (): void => {
@@ -128,28 +135,24 @@ export class Browser {
     }
   }
 
-  /** §6 and §11: unicast may come from beyond the link, where nobody has seen our question. */
-  #admit(bytes: Buffer, sender: string): boolean {
-    if (bytes.length < 2 || bytes.readUInt16BE() !== this.#id) return false;
-    if (isOnLink(this.#link, sender)) return true;
-    // It may be a neighbour in a subnet that we lack, which a multicast answer would prove.
-    if (performance.now() > (this.#vouched.get(sender) ?? 0)) {
-      this.#vouch(sender, FIRST_INTERVAL_MS / 2);
-      this.#followUp("shared", BROWSE);
-    }
-    return false;
-  }
-
-  #vouch(sender: string, ms: number): void {
-    if (this.#vouched.size >= MAX_VOUCHED) this.#vouched.clear();
-    this.#vouched.set(sender, performance.now() + ms);
+  /** It may be a neighbour in a subnet that we lack, which a multicast answer would prove (§11). */
+  #doubt(sender: string): void {
+    const now = performance.now();
+    const last = this.#doubted.get(sender) ?? Number.NEGATIVE_INFINITY;
+    if (now - last > REMEMBER_MS) this.#followUp("shared", BROWSE);
+    if (this.#doubted.size >= MAX_REMEMBERED) this.#doubted.clear();
+    this.#doubted.set(sender, now);
   }
 
   #hear(packet: Packet, sender: string, kind: Kind): void {
-    const { services, questions } = this.#answers.read(packet);
     const solicited = kind === "oneShot";
-    if (!solicited && services.length > 0) this.#vouch(sender, VOUCHED_MS);
-    for (const service of services) this.#events.found({ ...service, sender, solicited });
+    const isDoubtful = solicited && !isOnLink(this.#link, sender);
+    if (isDoubtful) this.#doubt(sender);
+    const { services, questions } = (isDoubtful ? this.#doubtfulAnswers : this.#answers).read(
+      packet,
+    );
+    for (const service of services)
+      this.#events.found({ ...service, sender, solicited, isDoubtful });
     // The rest is asked for in the way that has just been shown to work.
     if (questions.length > 0) this.#followUp(kind, questions);
   }

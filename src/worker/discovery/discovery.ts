@@ -7,9 +7,11 @@ import { speaks } from "../links";
 import type { Race } from "../race";
 import { orderAddresses } from "../sample";
 import { Browser, type Pace, type Sighting } from "./browser";
-import { Pool, type PoolOwner, SENDER_SHARE } from "./pool";
+import { Pool, type PoolOwner } from "./pool";
 
 const ROTATE_MS = 250;
+/** A server's further addresses are tried only if these have not led to it within a moment. */
+const [FIRST_FEW, FEW_MS] = [4, 1000];
 const SWEEP_MS = 1000;
 /** What RFC 6762 §10 recommends for a host's records. */
 const LONGEST_TTL_S = 120;
@@ -35,6 +37,7 @@ interface Browsed {
 export class Discovery {
   readonly #race: Race;
   readonly #pace: Pace;
+  readonly #mayGoDirect: boolean;
   readonly #debug: (message: string) => void;
   readonly #browsed = new Map<number, Browsed>();
   readonly #solicited: Pool<Announced>;
@@ -43,7 +46,8 @@ export class Discovery {
   #rotation: Timer | undefined;
   #sweep: Timer | undefined;
 
-  constructor(race: Race, pace: Pace, debug: (message: string) => void) {
+  constructor(race: Race, pace: Pace, mayGoDirect: boolean, debug: (message: string) => void) {
+    this.#mayGoDirect = mayGoDirect;
     this.#race = race;
     this.#pace = pace;
     this.#debug = debug;
@@ -88,19 +92,42 @@ export class Discovery {
   }
 
   #found(sighting: Sighting, link: UsableLink, browser: Browser): void {
-    const { name, port, sender, solicited } = sighting;
+    const { name, port, sender, isDoubtful } = sighting;
+    const at = (address: string): Candidate => ({ address, port, link: link.index, name });
+    const offer = (candidates: Candidate[]): void =>
+      this.#offer(candidates, sighting, link, browser);
+    const listed = sighting.addresses.filter((address: string): boolean => speaks(link, address));
+    if (isDoubtful) {
+      if (listed.includes(sender)) offer(this.#waysToDoubtful(at(sender)));
+      return;
+    }
+    const isLive = (one: Candidate): boolean =>
+      this.#race.isReached(one) || this.#race.progress(one) > Stage.connecting;
+    const hasLed = (): boolean => listed.map(at).some(isLive);
+    const all = orderAddresses(listed).map(at);
+    offer(all.slice(0, FIRST_FEW));
+    if (all.length > FIRST_FEW)
+      setTimeout((): void => offer(hasLed() ? [] : all.slice(FIRST_FEW)), FEW_MS);
+  }
+
+  /** Such an answer may name only its sender, as a neighbour: whoever is that is on the link. */
+  #waysToDoubtful(routed: Candidate): Candidate[] {
+    const direct = { ...routed, isDirect: true };
+    if (!this.#unsolicited.member(keyOf(routed))) return this.#mayGoDirect ? [direct] : [];
+    // It has been heard by multicast since, and that brings every way with it.
+    const needless = this.#solicited.member(keyOf(direct));
+    if (needless && this.#race.progress(direct) === Stage.idle) this.#solicited.remove(needless);
+    return [routed];
+  }
+
+  #offer(candidates: Candidate[], sighting: Sighting, link: UsableLink, browser: Browser): void {
+    const { sender, solicited } = sighting;
     const now = performance.now();
     // A short TTL must not make us ask faster than --retry.
     const ttlMs = Math.max(Math.min(sighting.ttl, LONGEST_TTL_S) * 1000, this.#pace.retryMs);
-    const at = (address: string): Candidate => ({ address, port, link: link.index, name });
-    const listed = sighting.addresses.filter((address: string): boolean => speaks(link, address));
-    // More addresses than there is room for take turns, but only until one has led to the server.
-    const reached = listed.filter((address: string): boolean => this.#race.isReached(at(address)));
-    const addresses = listed.length > SENDER_SHARE && reached.length > 0 ? reached : listed;
-    for (const [position, address] of orderAddresses(addresses).entries()) {
-      const candidate = at(address);
+    for (const [position, candidate] of candidates.entries()) {
       // The answer over IPv4 may come first, but IPv6 is the protocol's home.
-      const place = position === 0 && !isIpv6(address) && link.linkLocal ? 1 : position;
+      const place = position === 0 && !isIpv6(candidate.address) && link.linkLocal ? 1 : position;
       const key = keyOf(candidate);
       const life = { browser, expiresAt: now + ttlMs, lastCalls: 0 };
       for (const pool of [this.#solicited, this.#unsolicited]) {

@@ -67,7 +67,9 @@ export class Attempts {
       cipher = chosen;
       if (summary) this.#debug(`${candidate.address} port ${candidate.port}: ${summary}`);
     } catch (error) {
-      outcome = { state: "unreachable", ...failureOf(error) };
+      outcome = signal.aborted
+        ? { state: "cancelled" }
+        : { state: "unreachable", ...failureOf(error) };
     }
     this.#connector.release(lease);
     const endedAt = performance.now();

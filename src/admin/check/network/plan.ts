@@ -166,7 +166,10 @@ export async function planNetwork(
     linkLocal: hasIpv6 ? asUsable(link)?.linkLocal : undefined,
     hasIpv4: sources.some(({ address }: Source): boolean => !isIpv6(address)),
     // Over IPv6 the boot asks from its link-local address, so no other may stand in for that.
-    subnets: sources.filter(({ address }: Source): boolean => !isIpv6(address)),
+    subnets: sources.filter(
+      ({ address }: Source): boolean =>
+        !isIpv6(address) || (hasIpv6 && !!asUsable(link)?.linkLocal),
+    ),
     epoch: "",
     sources: sources.filter(({ address }: Source): boolean => hasIpv6 || !isIpv6(address)),
     ...rest,
