@@ -16,7 +16,7 @@ ARCH := $(shell dpkg --print-architecture 2>/dev/null)
 SOURCES := $(shell find src -name '*.ts') scripts/build.ts scripts/patches.ts package.json
 CLIENT_SOURCES := $(filter-out src/server/%,$(SOURCES))
 SHIPPED := $(shell find initramfs-tools hooks dracut packaging docs -type f) \
-	scripts/install.sh scripts/deb.sh README.md LICENSE THIRD-PARTY.md
+	scripts/install.sh scripts/install-files.sh scripts/deb.sh README.md LICENSE THIRD-PARTY.md
 SHELL_SCRIPTS := $(shell grep -rlE --exclude='*.ts' '^\#!/bin/(ba)?sh|^\# shellcheck shell=' \
 	.ci dracut hooks initramfs-tools packaging scripts test)
 HOST_PACKAGES := mmdebstrap debian-archive-keyring iproute2 util-linux qemu-system-x86 \
@@ -57,7 +57,7 @@ dist/arm64/mandos-unlock: $(CLIENT_SOURCES) dist/arm64/bun
 	$(BUN) scripts/build.ts src/main.ts $@ dist/arm64/bun
 
 deb: $(DEB) ## build the Debian packages into dist/
-deb-arm64: $(ARM64_DEB) ## cross-build the client's package for arm64
+deb-arm64: $(ARM64_DEB) ## cross-build the packages for arm64
 
 $(DEB): dist/mandos-unlock
 ifneq ($(ARCH),arm64)
@@ -68,7 +68,7 @@ dist/mandos-unlock_$(VERSION)_%.deb: $(SHIPPED)
 	BINARY=$(filter dist/%,$^) PREFIX=/usr DESTDIR=dist/stage-$* scripts/install.sh install
 	scripts/deb.sh mandos-unlock $* dist/stage-$* packaging/debian
 
-install: dist/mandos-unlock ## install the client; honours PREFIX and DESTDIR
+install: dist/mandos-unlock ## install both programs; honours PREFIX and DESTDIR
 	PREFIX='$(PREFIX)' DESTDIR='$(DESTDIR)' scripts/install.sh install
 
 uninstall: ## remove what `install` put there, but no key

@@ -10,6 +10,7 @@ import { against, median, megabytes, table } from "./table";
 const CROWD = 1000;
 const FEW = 40;
 const ROUNDS = 3;
+const WATCH_S = 10;
 
 interface Tally {
   served: number;
@@ -59,10 +60,11 @@ function withServer<T>(
   program: string,
   clients: number,
   work: (host: Host, pid: number, startSeconds: number) => Promise<T>,
+  defaults = "interval = PT4H\nchecker = true",
 ) {
   return withLab(async (lab) => {
     const { host } = await lab.serverHost();
-    await new Ours(lab, host).configure("interval = P7D", fleetSections(clients));
+    await new Ours(lab, host).configureWith(defaults, fleetSections(clients));
     const first = await lineUp(host, 1, 1);
     const server = host.start([program, "--foreground", "--port", String(PORT)]);
     const { seconds } = await first();
@@ -105,6 +107,63 @@ async function crowd() {
   const isMet = ours.served === CROWD && rate(ours) >= 5 * Math.max(rate(rushed), rate(paced));
   console.log(`All served at 5 times Debian's rate or more: ${isMet ? "met" : "MISSED"}`);
   console.log(`Our peak memory: ${megabytes(memory)} (${against(memory / 1e6, 150)})\n`);
+  return rate(ours);
+}
+
+/** Each run of the checker takes a moment, as a ping does, and leaves a byte. */
+const LIVE = "interval = PT30S\nchecker = sleep 0.05; echo >>/tmp/checks\n";
+
+async function liveCheckers() {
+  const measure = (program: string, count: number, atOnce: number) =>
+    withServer(
+      program,
+      CROWD,
+      async (host) => {
+        const checks = async () => Number(await host.sh("cat /tmp/checks | wc -l"));
+        const [before, start] = [await checks(), performance.now()];
+        await Bun.sleep(WATCH_S * 1000);
+        const pace = ((await checks()) - before) / ((performance.now() - start) / 1000);
+        return { ...(await ask(host, count, atOnce)), pace };
+      },
+      LIVE,
+    );
+  const ours = (await rounds(() => measure(SERVER, CROWD, CROWD))).toSorted(
+    (a, b) => rate(a) - rate(b),
+  )[ROUNDS >> 1];
+  const theirs = await measure("mandos", FEW, 4);
+  table(
+    ["With live checkers", "Checks a second", "Served", "Clients a second"],
+    (
+      [
+        ["ours, all at once", ours, CROWD],
+        ["Debian's, 4 at a time", theirs, FEW],
+      ] as const
+    ).map(([name, run, asked]) => [
+      name,
+      run.pace.toFixed(1),
+      `${run.served} of ${asked}`,
+      rate(run).toFixed(1),
+    ]),
+  );
+  return rate(ours);
+}
+
+/** A reload enables the whole fleet, so that all checks are due at once. */
+async function massEnabling() {
+  const milliseconds = await withLab(async (lab) => {
+    const ours = await Ours.alone(lab, []);
+    const firstOnly = fleetSections(CROWD).replace("[machine0]", "$&\nenabled = yes");
+    await ours.configureWith(`${LIVE}enabled = no`, firstOnly);
+    await ours.startPlain();
+    const [quiet, busy] = [await lineUp(ours.host, 1, 1), await lineUp(ours.host, 1, 1)];
+    const alone = await quiet();
+    await ours.configureWith(LIVE, fleetSections(CROWD));
+    await ours.order("reload");
+    return [alone, await busy()].map(({ seconds }) => (seconds * 1000).toFixed(0));
+  });
+  console.log(
+    `A first exchange: ${milliseconds[0]} ms, and ${milliseconds[1]} ms just after 1,000 clients were enabled\n`,
+  );
 }
 
 async function idlers() {
@@ -159,7 +218,10 @@ async function growth() {
 }
 
 export async function benchServer(): Promise<void> {
-  await crowd();
+  const calm = await crowd();
+  const share = (await liveCheckers()) / calm;
+  console.log(`Our rate with live checkers is ${share.toFixed(2)} of that without\n`);
+  await massEnabling();
   await idlers();
   await growth();
 }

@@ -3,10 +3,9 @@
 # Usage: [PREFIX=/usr/local] [DESTDIR=] [BINARY=dist/mandos-unlock] install.sh install|uninstall
 set -eu
 
-action=$1
-prefix=${PREFIX:-/usr/local}
-prefix=${prefix%/}
-destdir=${DESTDIR:-}
+binary=${BINARY:-dist/mandos-unlock}
+# shellcheck source=scripts/install-files.sh
+. scripts/install-files.sh
 share=$prefix/share/mandos-unlock
 
 # initramfs-tools and dracut read fixed places. Any other prefix stays self-contained.
@@ -24,32 +23,6 @@ case $prefix in
 	;;
 *) [ "$action" != install ] || echo "With PREFIX=$prefix, link the files in $initramfs or $dracut into place yourself." >&2 ;;
 esac
-
-# Handles one file: its mode, source and target.
-file() {
-	target=$destdir$3
-	partial=${target%/*}/.${target##*/}~
-	if [ "$action" = uninstall ]; then
-		rm -f "$target" "$partial"
-		return
-	fi
-	# An image that is built after an interruption must not find half a file.
-	install -D -m "$1" "$2" "$partial"
-	if [ "$2" != "${BINARY:-dist/mandos-unlock}" ]; then
-		sed -i "s|@PREFIX@|$(printf %s "$prefix" | sed 's/[|&\\]/\\&/g')|g" "$partial"
-	fi
-	mv -f "$partial" "$target"
-}
-
-# Handles files that keep their names: the target directory, then the sources.
-into() {
-	directory=$1
-	shift
-	for source; do
-		if [ -x "$source" ]; then mode=755; else mode=644; fi
-		file "$mode" "$source" "$directory/${source##*/}"
-	done
-}
 
 # Warns unless one of the files from $3 on exists: $1 is the package, and $2 what fails without it.
 expect_package() {
@@ -79,8 +52,7 @@ if [ "$action" = uninstall ]; then
 	initramfs-tools/hooks/mandos-keyscript may-remove "$prefix/sbin/mandos-unlock" "$destdir"
 fi
 
-umask 022
-file 755 "${BINARY:-dist/mandos-unlock}" "$prefix/sbin/mandos-unlock"
+file 755 "$binary" "$prefix/sbin/mandos-unlock"
 into "$share/initramfs" initramfs-tools/lib/*
 into "$share/network-hooks" hooks/network/*
 into "$share" hooks/zfs-load-key

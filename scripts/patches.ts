@@ -13,6 +13,7 @@ const OPENPGP = /openpgp\/dist\/node\/openpgp\.mjs$/;
 const FORGE = /node-forge\/lib\/util\.js$/;
 const COMMANDER = /commander\/lib\/command\.js$/;
 const MDNS = /multicast-dns\/index\.js$/;
+const DBUS = /dbus-native\/index\.js$/;
 
 const PATCHES: Patch[] = [
   { file: OPENPGP, find: /^const globalThis = .*$/m, replace: "" },
@@ -48,12 +49,19 @@ const PATCHES: Patch[] = [
   // It is handed our sockets, so it makes none and lists no links.
   { file: MDNS, find: "require('dgram')", replace: "undefined" },
   { file: MDNS, find: "require('os')", replace: "undefined" },
+  // We use its connection alone: no proxies, server or broker, and no bus that is a program.
+  { file: DBUS, find: "require('child_process')", replace: "{}" },
+  {
+    file: DBUS,
+    find: /require\('\.\/lib\/(bus|server|server-handshake|broker|define-interface)'\)/g,
+    replace: "({})",
+  },
 ];
 
 export const patchLibraries: Bun.BunPlugin = {
   name: "patch libraries",
   setup(build: Bun.PluginBuilder): void {
-    for (const filter of [OPENPGP, FORGE, COMMANDER, MDNS]) {
+    for (const filter of [OPENPGP, FORGE, COMMANDER, MDNS, DBUS]) {
       build.onLoad({ filter }, async ({ path }: Bun.OnLoadArgs): Promise<Bun.OnLoadResult> => {
         let contents = await Bun.file(path).text();
         for (const { file, find, replace } of PATCHES) {

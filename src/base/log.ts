@@ -35,8 +35,8 @@ export function print(text: string): void {
 }
 
 /** All in ASCII, so that no character from the network can act on a terminal. */
-export function printJson(value: unknown): void {
+export function printJson(value: unknown, indent: number = 2): void {
   const escaped = (character: string): string =>
     `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`;
-  print(`${JSON.stringify(value, undefined, 2).replace(/[^\n -~]/g, escaped)}\n`);
+  print(`${JSON.stringify(value, undefined, indent).replace(/[^\n -~]/g, escaped)}\n`);
 }

@@ -1,6 +1,7 @@
 /** The libc calls that only the server needs. They have a file of their own, so the client does not bind them. */
 import { CString, dlopen, type Pointer, read } from "bun:ffi";
 import { closeSync, openSync } from "node:fs";
+import { codeOf } from "../base/errors";
 import { addressText, canonicalAddress, type Endpoint } from "./address";
 import { AF_INET, AF_INET6 } from "./inet";
 import { checked, int32, libc } from "./libc";
@@ -20,6 +21,7 @@ export interface User {
   uid: number;
   gid: number;
   home: string;
+  name: string;
 }
 
 export function findUser(user: string | number): User | undefined {
@@ -28,13 +30,23 @@ export function findUser(user: string | number): User | undefined {
   if (!entry) return undefined;
   // The offsets of struct passwd on 64-bit Linux.
   const home = new CString(read.ptr(entry, 32) as Pointer).toString();
-  return { uid: read.u32(entry, 16), gid: read.u32(entry, 20), home };
+  const name = new CString(read.ptr(entry, 0) as Pointer).toString();
+  return { uid: read.u32(entry, 16), gid: read.u32(entry, 20), home, name };
+}
+
+/** For what root cannot do without capabilities, or in a namespace that has no other user. */
+export function unlessPowerless(action: () => void): void {
+  try {
+    action();
+  } catch (error) {
+    if (!["EPERM", "EINVAL"].includes(codeOf(error))) throw error;
+  }
 }
 
 /** Throws EAGAIN while another process has the lock. It ends with the process, however that dies. */
-export function lock(fd: number): void {
+export function lock(fd: number, mayWait: boolean = false): void {
   const [EXCLUSIVE, NO_WAIT] = [2, 4];
-  checked(more.flock(fd, EXCLUSIVE | NO_WAIT));
+  checked(more.flock(fd, EXCLUSIVE | (mayWait ? 0 : NO_WAIT)));
 }
 
 export function descriptorLimit(): number {
@@ -56,6 +68,26 @@ export function closeOnExec(fd: number): void {
   checked(more.fcntl(fd, SET_FLAGS, CLOSE_ON_EXEC));
 }
 
+/** Only its reading end does not block. */
+export function openPipe(): [reading: number, writing: number] {
+  const [CLOSE_ON_EXEC, SET_STATUS, NO_BLOCKING] = [0x80000, 4, 0x800];
+  const ends = Buffer.alloc(8);
+  checked(libc.pipe2(ends, CLOSE_ON_EXEC));
+  more.fcntl(ends.readInt32LE(0), SET_STATUS, NO_BLOCKING);
+  return [ends.readInt32LE(0), ends.readInt32LE(4)];
+}
+
+/** The runtime's type definitions omit `fd`. */
+export const descriptorOf = (socket: object): number => (socket as { fd: number }).fd;
+
+/** Who connected to a Unix socket, or who made it listen. The PID is 0 outside our namespace. */
+export function peerOf(fd: number): { pid: number; uid: number } {
+  const [SOL_SOCKET, SO_PEERCRED] = [1, 17];
+  const value = Buffer.alloc(12);
+  checked(libc.getsockopt(fd, SOL_SOCKET, SO_PEERCRED, value, int32(value.length)));
+  return { pid: value.readInt32LE(0), uid: value.readUInt32LE(4) };
+}
+
 /** Asks for the longest queue that net.core.somaxconn allows. It also works on a listening socket. */
 export function listenWithLongQueue(fd: number): void {
   checked(more.listen(fd, 65535));
@@ -65,6 +97,14 @@ export function bindToLink(fd: number, name: string): void {
   const [SOL_SOCKET, SO_BINDTODEVICE] = [1, 25];
   const text = Buffer.from(name);
   checked(libc.setsockopt(fd, SOL_SOCKET, SO_BINDTODEVICE, text, text.length));
+}
+
+/** The index of the link that the socket is tied to, or 0. */
+export function linkOf(fd: number): number {
+  const [SOL_SOCKET, SO_BINDTOIFINDEX] = [1, 62];
+  const value = int32(0);
+  libc.getsockopt(fd, SOL_SOCKET, SO_BINDTOIFINDEX, value, int32(4));
+  return value.readInt32LE();
 }
 
 export function isIpv6Only(fd: number): boolean {

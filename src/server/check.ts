@@ -10,7 +10,7 @@ import { DEFAULT_PRIORITY, type Policy, parsePriority } from "../tls/priority";
 import type { Identity, Scheme } from "../tls/schemes";
 import { TlsServer } from "../tls/server";
 import { parseSpki } from "../tls/spki";
-import { CONFIG_DIRECTORY } from "./cli";
+import { CLIENTS_FILE, CONFIG_DIRECTORY, DROP_INS } from "./config/files";
 import { loadConfig, type Source } from "./config/load";
 import { log } from "./log";
 
@@ -52,7 +52,8 @@ function selfTest(): void {
 
 export function check(source: Source): void {
   selfTest();
-  if (source.directory === CONFIG_DIRECTORY && !existsSync(`${CONFIG_DIRECTORY}/clients.conf`)) {
+  const exists = (name: string): boolean => existsSync(`${CONFIG_DIRECTORY}/${name}`);
+  if (source.directory === CONFIG_DIRECTORY && !exists(CLIENTS_FILE) && !exists(DROP_INS)) {
     print(`there is no ${CONFIG_DIRECTORY}/clients.conf to check\n`);
     return;
   }
@@ -60,7 +61,7 @@ export function check(source: Source): void {
   for (const warning of warnings) log("WARNING", warning);
   if (settings.debug) {
     print(`${printable(JSON.stringify(settings))}\n`);
-    for (const { secret, ...rest } of clients) {
+    for (const { secret, replaced: _, file: __, lacksDefaults: ___, ...rest } of clients) {
       const secretSha256 = createHash("sha256").update(secret, "base64").digest("hex");
       print(`${printable(JSON.stringify({ ...rest, secretSha256 }))}\n`);
     }

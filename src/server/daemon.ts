@@ -1,10 +1,11 @@
 /** Life as a service: the background, systemd, and giving up root. */
 import { writeFileSync } from "node:fs";
 import { causeOf, Exit } from "../base/errors";
+import { readIfPresent } from "../base/files";
 import { print } from "../base/log";
 import { NOBODY } from "../linux/ids";
-import { becomeUser, clearAmbientCapabilities, forbidDumps } from "../linux/privileges";
-import { detachFromTerminal, findUser, type User } from "../linux/service";
+import { clearAmbientCapabilities, forbidDumps } from "../linux/privileges";
+import { detachFromTerminal, findUser, type User, unlessPowerless } from "../linux/service";
 import { sendToUnixSocket } from "../linux/sockets";
 import { log } from "./log";
 
@@ -14,7 +15,7 @@ export const SELF: string[] = Bun.isStandaloneExecutable
   : [process.execPath, Bun.main];
 export const DAEMON_FLAG = "--internal-daemon";
 const PID_FILE = "/run/mandos.pid";
-const FIRST_PASSED_FD = 3;
+export const FIRST_PASSED_FD = 3;
 
 /** Takes a variable that systemd meant for us, and not for the checkers. */
 function takeVariable(name: string): string | undefined {
@@ -24,6 +25,9 @@ function takeVariable(name: string): string | undefined {
 }
 
 const notifySocket: string | undefined = takeVariable("NOTIFY_SOCKET");
+
+/** Our unit sets this. Its confinement binds the checkers too. */
+export const isConfined: boolean = takeVariable("MANDOS_CONFINED") !== undefined;
 
 /** The descriptors of socket activation; see sd_listen_fds(3). */
 export function takeActivatedSockets(): number[] {
@@ -52,17 +56,32 @@ export function writePidFile(): void {
   }
 }
 
-/** Whom we become. Debian's server picks the same user, so checkers keep their permissions. */
+/** Debian's server picks the same user, so checkers keep their permissions. */
+export function serviceAccount(): User {
+  const nobody = { uid: NOBODY, gid: NOBODY, home: "/", name: "nobody" };
+  return findUser("_mandos") ?? findUser("mandos") ?? nobody;
+}
+
+/** Whom we become. */
 export function serviceUser(): User | undefined {
-  if (process.geteuid?.() !== 0) return undefined;
-  return findUser("_mandos") ?? findUser("mandos") ?? { uid: NOBODY, gid: NOBODY, home: "/" };
+  return process.geteuid?.() === 0 ? serviceAccount() : undefined;
+}
+
+/** Root in a container may lack the capability, or there may be no other user. */
+export function mayBecome(user: User | undefined): boolean {
+  const CAP_SETUID = 1 << 7;
+  const effective = /^CapEff:\s*\w*(\w\w)$/m.exec(readIfPresent("/proc/self/status") ?? "")?.[1];
+  return !!user && !!(Number.parseInt(effective ?? "ff", 16) & CAP_SETUID);
 }
 
 /** It sets no no_new_privs, because fping, the default checker, needs its file capability. */
 export function giveUpRoot(user: User | undefined): void {
   if (user) {
-    becomeUser(user.uid, user.gid);
-    process.env.HOME = user.home;
+    unlessPowerless((): void => process.setgroups?.([]));
+    unlessPowerless((): void => process.setgid?.(user.gid));
+    unlessPowerless((): void => process.setuid?.(user.uid));
+    if (process.geteuid?.() === user.uid) process.env.HOME = user.home;
+    else log("WARNING", `we may not become ${user.name}, so we and the checkers stay root`);
   }
   clearAmbientCapabilities();
   // Changing the user resets the flag that keeps checkers from reading our memory.

@@ -1,42 +1,59 @@
 /**
- * Reading the files again on SIGHUP. Only root may read clients.conf, and the server has given
- * root up by then. So it leaves a shell behind that waits on a pipe and, for each line, has a fresh
- * process read the same directory. The shell takes no other input, and ends with the pipe.
+ * What still needs root once the server has given that up: reading clients.conf again, and tying
+ * its sockets to a link that was made anew. It leaves a shell behind that waits on a pipe and, for
+ * each line, has a fresh process do one of the two. The shell ends with the pipe.
  */
-import { explain } from "../../base/errors";
-import { print } from "../../base/log";
-import { SELF } from "../daemon";
-import { type Config, loadConfig, type Source } from "./load";
+import { explain } from "../base/errors";
+import { print } from "../base/log";
+import { bindToLink } from "../linux/service";
+import { type Config, loadConfig, type Source } from "./config/load";
+import { FIRST_PASSED_FD, SELF } from "./daemon";
 
-export const READER_COMMAND = "--internal-read";
-const LOOP = `while read -r _; do "$@" </dev/null; echo; done`;
+export const HELPER_COMMAND = "--internal-helper";
+/** The line only picks the job. All that the job works on was fixed while we were root. */
+const LOOP = `while read -r job; do "$@" "$job" </dev/null; echo; done`;
 
-type Reply = Config | { error: string };
-
-/** The fresh process. The shell ends the line, also after a crash. */
-export function printConfig(source: string): void {
-  let reply: Reply;
-  try {
-    reply = loadConfig(JSON.parse(source));
-  } catch (error) {
-    reply = { error: explain(error) };
-  }
-  print(JSON.stringify(reply));
+export interface Brief {
+  source: Source;
+  link: string;
+  /** Those that are tied to `link`. */
+  sockets: number[];
 }
 
-/** Call it while still root. Calls of the result must not overlap. */
-export function keepReader(source: Source): () => Promise<Config> {
-  if (process.geteuid?.() !== 0) return async (): Promise<Config> => loadConfig(source);
-  const command = [...SELF, READER_COMMAND, JSON.stringify(source)];
+type Job = "read" | "tie";
+type Reply = { config?: Config } | { error: string };
+
+function perform({ source, link, sockets }: Brief, job: string): Reply {
+  try {
+    if (job === "tie") {
+      for (const fd of sockets) bindToLink(fd, link);
+      return {};
+    }
+    const { keep, ...config } = loadConfig(source);
+    keep();
+    return { config };
+  } catch (error) {
+    return { error: explain(error) };
+  }
+}
+
+/** The fresh process. The shell ends the line, also after a crash. */
+export function helperMain([brief = "", job = ""]: string[]): void {
+  print(JSON.stringify(perform(JSON.parse(brief), job)));
+}
+
+function startShell(brief: Brief): (job: Job) => Promise<Reply> {
+  const sockets = brief.sockets.map((_: number, index: number): number => FIRST_PASSED_FD + index);
+  const command = [...SELF, HELPER_COMMAND, JSON.stringify({ ...brief, sockets })];
   const shell = Bun.spawn(["/bin/sh", "-c", LOOP, "sh", ...command], {
-    stdio: ["pipe", "pipe", "ignore"],
+    stdio: ["pipe", "pipe", "ignore", ...brief.sockets],
     detached: true,
   });
   const output = shell.stdout.getReader();
-  return async (): Promise<Config> => {
-    const gone = "the helper that reads the files as root has ended; restart the server";
+  return async (job: Job): Promise<Reply> => {
+    const gone = "the helper that works as root has ended; restart the server";
     if (shell.exitCode !== null || shell.signalCode !== null) throw new Error(gone);
-    shell.stdin.write("\n");
+    shell.stdin.write(`${job}\n`);
     await shell.stdin.flush();
     const chunks: Uint8Array[] = [];
     while (chunks.at(-1)?.at(-1) !== 0x0a) {
@@ -44,14 +61,39 @@ export function keepReader(source: Source): () => Promise<Config> {
       if (!value) throw new Error(gone);
       chunks.push(value);
     }
-    let reply: Reply;
     try {
-      reply = JSON.parse(Buffer.concat(chunks).toString());
+      return JSON.parse(Buffer.concat(chunks).toString());
     } catch {
       // The parser's own message could quote a secret.
-      throw new Error("the process that reads the files as root failed");
+      throw new Error("the process that works as root failed");
     }
-    if ("error" in reply) throw new Error(reply.error);
-    return reply;
   };
+}
+
+export class Helper {
+  readonly #ask: (job: Job) => Promise<Reply>;
+  #last: Promise<unknown> = Promise.resolve();
+
+  /** `isNeeded` if we are about to give up root. Otherwise this process does the jobs itself. */
+  constructor(brief: Brief, isNeeded: boolean) {
+    this.#ask = isNeeded
+      ? startShell(brief)
+      : async (job: Job): Promise<Reply> => perform(brief, job);
+  }
+
+  async readConfig(): Promise<Config> {
+    return (await this.#inTurn("read")) as Config;
+  }
+
+  async tieSockets(): Promise<void> {
+    await this.#inTurn("tie");
+  }
+
+  async #inTurn(job: Job): Promise<Config | undefined> {
+    const asked = this.#last.then((): Promise<Reply> => this.#ask(job));
+    this.#last = Promise.allSettled([asked]).then((): void => {});
+    const reply = await asked;
+    if ("error" in reply) throw new Error(reply.error);
+    return reply.config;
+  }
 }

@@ -4,9 +4,11 @@ import { print, setProgramName } from "../base/log";
 import { forbidDumps } from "../linux/privileges";
 import { check } from "./check";
 import { parseCommandLine } from "./cli";
-import { loadConfig, loadSettings, type Source } from "./config/load";
-import { printConfig, READER_COMMAND } from "./config/reader";
+import { runCommand } from "./commands/run";
+import { loadConfig, type Source } from "./config/load";
 import { serviceUser, startInBackground, takeActivatedSockets } from "./daemon";
+import { exit } from "./guard";
+import { HELPER_COMMAND, helperMain } from "./helper";
 import { log, openSystemLog, PROGRAM } from "./log";
 import { serve } from "./serve";
 import type { ClientRecord } from "./state/record";
@@ -23,29 +25,31 @@ function importJson(source: Source, path: string): void {
 async function dispatch(args: string[]): Promise<number> {
   setProgramName(PROGRAM);
   forbidDumps();
-  if (args[0] === READER_COMMAND) {
-    printConfig(args[1] ?? "");
+  if (args[0] === HELPER_COMMAND) {
+    helperMain(args.slice(1));
     return Exit.ok;
   }
   const invocation = parseCommandLine(args);
-  const { source } = invocation;
-  if (invocation.check) check(source);
+  const { command, source } = invocation;
+  if (command) await runCommand(command, invocation);
+  else if (invocation.check) check(source);
   else if (invocation.importJson !== undefined) importJson(source, invocation.importJson);
   else {
     openSystemLog();
     const activated = takeActivatedSockets();
-    const { foreground, socket } = loadSettings(source);
+    const loaded = loadConfig(source);
+    const { foreground, socket } = loaded.settings;
     const staysHere = foreground || invocation.isInBackground || activated.length > 0;
     if (!staysHere) return startInBackground(args, socket);
-    await serve(invocation, activated);
+    return serve(invocation, loaded, activated).then((): number => Exit.ok);
   }
   return Exit.ok;
 }
 
 dispatch(process.argv.slice(2)).then(
-  (status: number): never => process.exit(status),
+  (status: number): never => exit(status),
   (error: unknown): never => {
     log("CRITICAL", explain(error));
-    process.exit(error instanceof Fatal ? error.status : Exit.failure);
+    return exit(error instanceof Fatal ? error.status : Exit.failure);
   },
 );

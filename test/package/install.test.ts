@@ -99,6 +99,10 @@ labTest("make install honours PREFIX and DESTDIR, and make uninstall spares keys
       `binary=${prefix}/sbin/mandos-unlock`,
     );
     expect(await Bun.$`${stage}${prefix}/sbin/mandos-unlock --version`.text()).toContain(version);
+    expect(await Bun.$`${stage}${prefix}/sbin/mandos-unlock-server -v`.text()).toContain(version);
+    expect(
+      await Bun.file(`${stage}${prefix}/lib/systemd/system/mandos-unlock-server.service`).text(),
+    ).toContain(`ExecStart=${prefix}/sbin/mandos-unlock-server`);
     await Bun.write(`${stage}/${etc}/mandos-unlock/keys/seckey.txt`, "precious");
     await Bun.$`make -C ${PROJECT} uninstall PREFIX=${prefix} DESTDIR=${stage}`.quiet();
     expect(await files()).toEqual([`${etc}/mandos-unlock/keys/seckey.txt`]);

@@ -28,6 +28,7 @@ for (const suite of ["bookworm", "trixie"] as const) {
       ...["--host", "there", "--bump-timeout", "a.b"],
     );
     await ours.ctl("--start-checker", "a.b");
+    await ours.property("a.b", "CheckerRunning", true);
     const dump = await ours.dump();
     expect(dump["a.b"]).toMatchObject({
       Checker: "sleep 999",
@@ -60,6 +61,8 @@ for (const suite of ["bookworm", "trixie"] as const) {
     await ours.host.write("/root/blob", blob);
     await ours.ctl("--secret", "/root/blob", "client");
     const before = await ours.dump();
+    // A client that is well gets a whole timeout at a start.
+    delete before["a.b"].Expires;
     await ours.restart("SIGKILL", "--no-zeroconf");
     expect(await ours.dump()).toMatchObject({ "a.b": before["a.b"], "größe 1": before["größe 1"] });
     expect(Object.keys(await ours.dump())).toEqual(["client", "a.b", "größe 1"]);

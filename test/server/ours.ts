@@ -10,7 +10,7 @@ export const SERVER_DEB = `/project/dist/mandos-unlock-server_${version}_${proce
 export const STATE = "/var/lib/mandos";
 export const PORT = 9601;
 export const BUN = "/project/node_modules/.bin/bun";
-const DEFAULTS = "[DEFAULT]\nchecker = true\ntimeout = PT5H\n";
+export const QUIET_SETTINGS = "[DEFAULT]\nuse_dbus = no\nzeroconf = no\n";
 
 export const quickKeys = (lab: Lab) => lab.keys({ args: QUICK });
 
@@ -55,12 +55,25 @@ export class Ours {
     return ours.start(...args);
   }
 
+  /** On a host without a bus. */
+  static async alone(lab: Lab, sections: (string | Promise<string>)[], options: HostOptions = {}) {
+    const ours = new Ours(lab, await lab.host({ plugged: false, ...options }));
+    await ours.host.write("/etc/mandos/mandos.conf", QUIET_SETTINGS);
+    await ours.configure(...sections);
+    return ours;
+  }
+
   startBus() {
     return this.host.sh("mkdir -p /run/dbus; rm -f /run/dbus/pid; dbus-daemon --system --fork");
   }
 
-  async configure(...sections: (string | Promise<string>)[]) {
-    const text = DEFAULTS + (await Promise.all(sections)).join("\n");
+  configure(...sections: (string | Promise<string>)[]) {
+    return this.configureWith("checker = true", ...sections);
+  }
+
+  /** `defaults` are lines for [DEFAULT]. */
+  async configureWith(defaults: string, ...sections: (string | Promise<string>)[]) {
+    const text = `[DEFAULT]\n${defaults}\ntimeout = PT5H\n${(await Promise.all(sections)).join("\n")}`;
     // A new file, as editors make, that only root can read.
     await this.host.write("/etc/mandos/new", text, "600");
     await this.host.sh("mv /etc/mandos/new /etc/mandos/clients.conf");
@@ -73,6 +86,20 @@ export class Ours {
 
   async start(...args: string[]) {
     await this.launch(...args).sees("listening on");
+    return this;
+  }
+
+  /** At the default log level, and behind a command such as `env` or `setpriv`. */
+  async startPlain(before: string[] = [], ...args: string[]) {
+    this.process = this.host.start([
+      ...before,
+      SERVER,
+      "--foreground",
+      "--port",
+      `${PORT}`,
+      ...args,
+    ]);
+    await this.process.sees("listening on");
     return this;
   }
 
@@ -90,6 +117,25 @@ export class Ours {
     await this.configure(...sections);
     this.process.kill("SIGHUP");
     return (await this.process.sees(/(not )?reloaded.*/))[0];
+  }
+
+  /** One of the server's own commands. */
+  command(args: string[], input = "") {
+    return this.host.start([SERVER, ...args], { input });
+  }
+
+  /** One that must succeed. */
+  order(...args: string[]) {
+    return this.command(args).text();
+  }
+
+  async listed(name: string) {
+    return JSON.parse(await this.order("list", "--json", name))[0];
+  }
+
+  /** Whether the holder of `quickKeys` gets a secret. */
+  async isServed() {
+    return (await this.peer("honest")).secretBytes > 0;
   }
 
   /** Debian's mandos-ctl, which must succeed. */

@@ -1,6 +1,6 @@
 /** The server's Debian package, in throw-away roots. */
 import { expect, labTest, SECRET } from "../rig";
-import { enrolled, Ours, SERVER_DEB } from "./ours";
+import { absent, enrolled, Ours, SERVER_DEB, STATE } from "./ours";
 
 const UNIT = "/usr/lib/systemd/system/mandos-unlock-server";
 
@@ -12,6 +12,47 @@ labTest("systemd accepts the units, and rates the service as confined", async (l
   );
   const report = await host.sh(`systemd-analyze security --offline=yes ${UNIT}.service`);
   expect(Number(/Overall exposure level.*: ([\d.]+)/.exec(report)?.[1])).toBeLessThan(4);
+});
+
+labTest("purging Debian's package loses no secret, setting or disable", async (lab) => {
+  const ours = await Ours.alone(lab, [enrolled(lab), absent("off")]);
+  const { host } = ours;
+  await host.sh(
+    `dpkg -i ${SERVER_DEB}; echo 'statedir = /var/lib/mandos' >>/etc/mandos/mandos.conf`,
+  );
+  const files = () => host.sh("cat /etc/mandos/clients.conf /etc/mandos/mandos.conf");
+  const before = await files();
+  await ours.startPlain();
+  await ours.order("disable", "off");
+  await host.sh("dpkg --purge mandos; test ! -e /etc/mandos/clients.conf");
+  const reload = ours.command(["reload"]);
+  expect(await reload.status).toBe(2);
+  await ours.stop();
+  await ours.startPlain();
+  expect(ours.process.log).toContain("clients.conf is missing, so we use our copy of it");
+  expect(ours.process.log).not.toContain("system bus");
+  expect([await ours.isServed(), (await ours.listed("off")).state]).toEqual([true, "disabled"]);
+  expect(await host.sh(`runuser -u _mandos -- grep -rl secret ${STATE} 2>&1 || true`)).toMatch(
+    /^(grep: .*\n?)+$/,
+  );
+  await host.sh(/with: (cp .*)/.exec(reload.log)?.[1] ?? "false");
+  expect([await files(), await host.sh("stat -c %a /etc/mandos/clients.conf")]).toEqual([
+    before,
+    "600",
+  ]);
+  await ours.order("reload");
+  await host.sh(": >/etc/mandos/clients.conf");
+  await ours.order("reload");
+  expect(await host.sh(`cat ${STATE}/last-good/*`)).toContain("[client]");
+});
+
+labTest("a new server starts without a file, and takes a client", async (lab) => {
+  const ours = new Ours(lab, await lab.host({ plugged: false }));
+  await ours.host.sh(`dpkg --purge mandos; dpkg -i ${SERVER_DEB}`);
+  await ours.startPlain([], "--no-zeroconf");
+  await ours.command(["add"], await enrolled(lab, "checker = true")).bytes();
+  await ours.stop();
+  expect(await (await ours.startPlain([], "--no-zeroconf")).isServed()).toBe(true);
 });
 
 labTest("the package works without Debian's, and a purge keeps the state", async (lab) => {

@@ -29,6 +29,12 @@ labTest("--version, --check, and mistakes that name their place", async (lab) =>
   );
   expect(await run("--check")).toMatch(/^0 .*valid; clients: 2/s);
   expect(await run("--port", "http")).toMatch(/^2 .*--port: "http" is not a port/);
+  for (const flag of ["-v", "--vers"]) expect(await run(flag)).toBe(await run("--version"));
+  expect(await run("--ch", "--i", "eth0", "--debugl=WARN", "--servicename", "--no-z")).toMatch(
+    /^0 /,
+  );
+  expect(await run("--no-")).toMatch(/^2 .*--no- could be --no-dbus or /);
+  expect(await run("disabel", "a")).toMatch(/^2 .*"disabel" is not a command/);
   expect(await run("--nonsense")).toMatch(/^2 .*unknown option/);
   expect(await run("--configdir", "/none")).toMatch(/^2 .*\/none\/clients.conf: no such file/);
   expect(await run("--socket", "0", "--foreground")).toMatch(/^1 .*cannot listen on descriptor 0/s);
@@ -59,7 +65,10 @@ labTest("it needs no root, bus or Avahi on loopback", async (lab) => {
     expect(await host.unlock([...keys.flags, "--connect", `${address}:${port}`]).text()).toBe(
       SECRET,
     );
-    expect(server.stderr).toBe(`mandos-unlock-server: listening on ${address} port ${port}\n`);
+    await server.sees("sending the secret");
+    expect(server.stderr.replaceAll("mandos-unlock-server: ", "")).toBe(
+      `listening on ${address} port ${port}\nsending the secret to client at ${address}\n`,
+    );
     server.kill("SIGHUP");
     await server.sees("reloaded; clients: 1");
     server.kill("SIGINT");
@@ -135,7 +144,7 @@ labTest("it goes to the background, also with --socket, and follows mandos.conf"
 
 labTest("systemd's socket activation, whose socket no checker inherits", async (lab) => {
   const ours = await Ours.prepare(lab, { layers: ["systemd"] });
-  await ours.configure(enrolled(lab, "checker = (ls -l /proc/self/fd; env) >/tmp/seen"));
+  await ours.configure(enrolled(lab, "checker = (ls -l /proc/self/fd; env) >/tmp/seen 2>&1"));
   const activator = ours.host.start([
     "systemd-socket-activate",
     "--listen",
@@ -151,6 +160,45 @@ labTest("systemd's socket activation, whose socket no checker inherits", async (
   await ours.property("client", "LastCheckerStatus", 0);
   expect(await ours.host.sh("cat /tmp/seen")).not.toMatch(/socket:|pipe:|state\.|LISTEN_/);
 });
+
+const POWERLESS = ["setpriv", "--bounding-set=-all", "--inh-caps=-all"];
+
+labTest("it serves as a root without capabilities", async (lab) => {
+  const ours = await Ours.alone(lab, [enrolled(lab)]);
+  await ours.startPlain(POWERLESS, "--statedir", "/root/state");
+  expect(ours.process.log).toContain("we may not become _mandos");
+  await ours.order("reload", "--statedir", "/root/state");
+  expect(await ours.isServed()).toBe(true);
+});
+
+for (const [who, before, port] of [
+  ["root, on a low port", [], "601"],
+  ["a user without capabilities", POWERLESS, "9601"],
+] as const) {
+  labTest(`--interface follows a link that is made anew, when started by ${who}`, async (lab) => {
+    const ours = await Ours.prepare(lab);
+    await lab.plug(ours.host, "eth1", { lan: "other", up: true });
+    await ours.configure(enrolled(lab));
+    await ours.startPlain(
+      [...before],
+      "--no-dbus",
+      "--statedir=/root/state",
+      "-i",
+      "eth0",
+      "-p",
+      port,
+    );
+    const keys = await quickKeys(lab);
+    const [near, far] = [await lab.client({ keys }), await lab.client({ keys, lan: "other" })];
+    for (let round = 0; round < 2; round++) {
+      await ours.host.sh("ip link delete eth0");
+      await lab.plug(ours.host, "eth0", { up: true });
+      expect(await near.unlock(["--retry=1"]).text()).toBe(SECRET);
+    }
+    const beside = `${await ours.host.linkLocal("eth1")}:${port}`;
+    await far.unlock(["-c", beside]).sees("nothing accepts connections there");
+  });
+}
 
 labTest("the demo runs without root, on the loopback", async (lab) => {
   const host = await lab.host({ plugged: false });

@@ -28,6 +28,8 @@ labTest("run-time changes last until their line in clients.conf changes", async 
   expect(dump.a).toMatchObject({ Enabled: false, Host: "new", Interval: 420_000 });
   await ours.reload(absent("a", "enabled = no"));
   await ours.reload(absent("a", "enabled = yes"), absent("b"));
+  expect(await ours.enabledNames()).toEqual(["a"]);
+  await ours.order("enable", "b");
   expect(await ours.enabledNames()).toEqual(["a", "b"]);
   await ours.ctl("--disable", "--all");
   await ours.restart("SIGTERM", QUIET, "--no-restore");
@@ -42,6 +44,7 @@ labTest("after a long outage, only clients whose last check failed are disabled"
     QUIET,
   );
   await ours.property("well", "LastCheckerStatus", 0);
+  await ours.property("ill", "LastCheckerStatus", 1);
   await ours.stop("SIGKILL");
   // The time that passes is what is tested.
   await Bun.sleep(8100);
@@ -133,6 +136,78 @@ labTest("one damaged copy is repaired, and two stop the start", async (lab) => {
   expect(await ours.launch(QUIET).status).toBe(1);
   expect(ours.process.log).toContain("no whole copy of the state is left");
   expect(await ours.host.sh(`cd ${STATE}; cksum state.?`)).toBe(sums);
+});
+
+labTest(
+  "a state of a newer version stops the start, but not --no-restore or an import",
+  async (lab) => {
+    const ours = await Ours.run(lab, [absent("a"), absent("b")], QUIET);
+    await ours.ctl("--disable", "a");
+    await ours.host.write("/root/dump.json", await ours.ctl("--dump-json"));
+    const header = '{"format":"mandos-unlock-server state","version":99}';
+    const newer = `${new Bun.CryptoHasher("sha256").update(header).digest("hex").slice(0, 16)} ${header}\n`;
+    const upgrade = async () => {
+      await ours.stop();
+      for (const copy of [1, 2]) await ours.host.write(`${STATE}/state.${copy}`, newer);
+      expect(await ours.launch(QUIET).status).toBe(1);
+      expect(ours.process.log).toContain("format version 99");
+    };
+    await upgrade();
+    await ours.order("--import-json", "/root/dump.json");
+    expect(await (await ours.start(QUIET)).enabledNames()).toEqual(["b"]);
+    await upgrade();
+    await ours.start(QUIET, "--no-restore");
+    expect(await (await ours.restart("SIGKILL", QUIET)).enabledNames()).toEqual(["a", "b"]);
+  },
+);
+
+labTest(
+  "a state of format 1 opens whole, also when clients.conf is empty at first",
+  async (lab) => {
+    const ours = await Ours.prepare(lab);
+    const sections = ["off", "gone", "tuned", "marked"].map((name) => absent(name));
+    for (const isEmptyAtFirst of [false, true]) {
+      await ours.host.sh(`rm -rf ${STATE}/*; cp -r /project/test/server/state-1/* ${STATE}`);
+      await ours.configure(...(isEmptyAtFirst ? [] : sections));
+      await ours.start(QUIET);
+      await ours.reload(...sections);
+      const dump = await ours.dump();
+      expect(Object.keys(dump)).toEqual(["off", "tuned", "marked"]);
+      expect(await ours.enabledNames()).toEqual(["tuned"]);
+      expect(dump.tuned).toMatchObject({ Host: "set", ApprovedByDefault: false });
+      await ours.reload(absent("off").replace("[off]", "[renamed]"));
+      expect(await ours.enabledNames()).toEqual([]);
+      await ours.stop();
+    }
+  },
+);
+
+labTest("an import keeps the stricter value, and lists each difference", async (lab) => {
+  const debian = await lab.server({
+    clients: ["a", "b", "c", "d"].map((name) => absent(name)),
+    announce: false,
+  });
+  await debian.host.sh(
+    "mandos-ctl --disable c d; mandos-ctl --host set b; mandos-ctl --dump-json >/root/dump.json",
+  );
+  await debian.stop();
+  const ours = new Ours(lab, debian.host);
+  const strict = absent("b", "approved_by_default = no", "approval_delay = 5m");
+  const sections = [absent("a", "enabled = no"), strict, absent("c")];
+  await ours.configure(...sections);
+  const report = await debian.host.sh(`${SERVER} --import-json /root/dump.json 2>&1`);
+  for (const line of [
+    '"a" is enabled in the dump but disabled here, and stays so',
+    'ApprovedByDefault of "b" is true in the dump and false here; keeping false',
+    'ApprovalDelay of "b" is 0 in the dump and 300000 here; keeping 300000',
+    'Host of "b" is "set" in the dump and "" here; taking "set"',
+    '"c" is disabled in the dump',
+  ])
+    expect(report).toContain(line);
+  await ours.start(QUIET);
+  await ours.reload(...sections, absent("d").replace("[d]", "[later]"));
+  expect(await ours.enabledNames()).toEqual(["b"]);
+  expect((await ours.dump()).b).toMatchObject({ ApprovedByDefault: false, ApprovalDelay: 300_000 });
 });
 
 labTest("a second server cannot share the state directory", async (lab) => {

@@ -6,7 +6,8 @@ import { decodeText } from "../../src/base/text";
 import { type Attributes, expandCommand } from "../../src/server/clients/command";
 import { readClients } from "../../src/server/config/clients";
 import { parseDuration } from "../../src/server/config/duration";
-import { parseIni, Scope } from "../../src/server/config/ini";
+import { formatSection, parseIni } from "../../src/server/config/ini";
+import { Allowance, Scope } from "../../src/server/config/scope";
 import { readSettings } from "../../src/server/config/settings";
 import { edited, edits, property } from "./property";
 
@@ -34,9 +35,15 @@ async function theirs(text: string) {
 
 function ours(text: string) {
   try {
-    const { sections, defaults } = parseIni("file", text);
-    return sections.map(({ name, entries }) => {
-      const scope = new Scope("file", [entries, defaults]);
+    const file = parseIni("file", text);
+    const { sections, defaults } = file;
+    return sections.map((section) => {
+      const { name, entries } = section;
+      // What `add` and `export` write must read back the same.
+      const [again] = parseIni("file", formatSection(section)).sections;
+      const values = (one) => [...one.entries].map(([key, { value }]) => [key, value]);
+      expect(values(again)).toEqual(values(section));
+      const scope = new Scope(section, [entries, defaults], new Allowance([file]));
       const keys = [...defaults.keys(), ...entries.keys()];
       return [name, Object.fromEntries(keys.map((key) => [key, scope.read(key, String)]))];
     });
@@ -113,7 +120,7 @@ property("a damaged file loads, or is refused by line without its secret", [edit
     parseIni("file", decodeText(edited(Buffer.from(text), changes)));
   const warnings: string[] = [];
   for (const load of [
-    () => readClients(damaged(CLIENTS), warnings),
+    () => readClients([damaged(CLIENTS)], warnings),
     () => readSettings(damaged(SETTINGS), {}, warnings),
   ]) {
     try {

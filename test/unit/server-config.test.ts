@@ -47,6 +47,14 @@ test.each([
   [`host = %(v0)s\n${BOMB}v8 =`, "clients.conf:8: host: it takes more than 1000 references"],
   ["checker = ping %%(hots)s", "clients.conf:8: checker: %(hots)s is none of the run-time values"],
   ["enabled = maybe", "clients.conf:8: enabled: it must be yes or no"],
+  ["timeout =", "clients.conf:8: timeout: it is empty"],
+  ["timeout = 0s", "clients.conf:8: timeout: it is zero"],
+  ["interval =", "clients.conf:8: interval: it is empty"],
+  ["timeout = 5m # five", "a comment must have a line of its own"],
+  ["fingerprint = 00\n  enabled = no", 'clients.conf:8: "enabled" is indented below "fingerprint"'],
+  ["checker = true\n\tEnabled=no", 'clients.conf:8: "enabled" is indented below "checker"'],
+  ["remark = x\n timeout: 1h", 'clients.conf:8: "timeout" is indented below "remark"'],
+  ["host = x\n [next]", 'clients.conf:8: a [section] is indented below "host"'],
   ["[b]\nsecret = AAAA", "clients.conf:8: [b] has no key_id"],
   [`[b]\nkey_id = ${ID}`, "clients.conf:8: [b] has neither secret nor secfile"],
   [`[b]\nkey_id = ${ID}\nsecret = AAAAA`, "clients.conf:10: secret: its base64 is cut short"],
@@ -56,6 +64,44 @@ test.each([
   ],
 ])("a mistake is named: %#", (line, message) => {
   expect(() => load(CLEAN + line)).toThrow(message);
+});
+
+const sections = (count: number, lines: string) =>
+  Array.from({ length: count }, (_, n) => `[c${n}]\nfingerprint = 00\n${lines}\n`).join("");
+
+test.each([
+  ["references", `a = ${"A".repeat(8000)}\nb = ${"%(a)s".repeat(900)}`, "secret = %(b)s"],
+  ["a default", `secret = ${"A".repeat(2 ** 20)}`, ""],
+  ["one file", `secfile = ${directory}/large`, ""],
+])("all sections together cannot multiply text by %s", (_, defaults, lines) => {
+  writeFileSync(`${directory}/large`, Buffer.alloc(2 ** 20));
+  expect(() => load(`[DEFAULT]\n${defaults}\n${sections(100, lines)}`)).toThrow(
+    /expand to more than 3\d MiB in all/,
+  );
+});
+
+test.each([
+  ["interval = PT1H\nchecker = true", "has an interval that is not shorter than its timeout"],
+  ["", "has no host for its checker"],
+  ["checker = /no/such -q", "has a checker that needs /no/such, which is not installed"],
+  ["approval_delay = PT2H", "has an approval_delay that is not shorter than its timeout"],
+  ["host = web1 # the old one", '"host" seems to end in a comment'],
+])("a warning names %j", (lines, warning) => {
+  expect(load(CLEAN + lines).warnings.join("\n")).toContain(warning);
+});
+
+test("a shell script as a checker, and a fleet with one fault, make no noise", () => {
+  expect(load(`${CLEAN}checker = host=a ; true\n  timeout=5\n  [ -n $host ]`).warnings).toEqual([]);
+  const { warnings } = load(`[DEFAULT]\nchecker = true\n${sections(50, "secret = AAAA")}`);
+  expect(warnings).toEqual([expect.stringContaining("(the same goes for 49 more)")]);
+});
+
+test("a priority that the usual key cannot meet is warned of", () => {
+  const warned = (priority: string) =>
+    load(CLEAN, `[DEFAULT]\npriority = ${priority}`).warnings.some((line) =>
+      line.includes("Ed25519"),
+    );
+  expect(["SECURE256", "NORMAL"].map(warned)).toEqual([true, false]);
 });
 
 test("no-break spaces in a checker are spaces", () => {

@@ -9,7 +9,7 @@ import { disabled, merged, withTunable } from "../../src/server/state/record";
 import { edited, edits, property } from "./property";
 
 const [config] = readClients(
-  parseIni("file", `[a]\nkey_id = ${"0".repeat(64)}\nsecret = AAAA`),
+  [parseIni("file", `[a]\nkey_id = ${"0".repeat(64)}\nsecret = AAAA`)],
   [],
 );
 const start = merged(config, undefined, 0);
@@ -17,10 +17,10 @@ const start = merged(config, undefined, 0);
 /** A copy before and after the write that disables the client. */
 function history(host: string, isRewritten: boolean) {
   const record = withTunable(config, start, "host", host);
-  const first = encodeWhole([record], 1, null);
+  const first = encodeWhole({ records: [record], retired: [] }, { sequence: 1 }, null);
   const second = isRewritten
-    ? encodeWhole([disabled(record)], 2, null)
-    : encodeAppend(first.tail, [disabled(record)], 2);
+    ? encodeWhole({ records: [disabled(record)], retired: [] }, { sequence: 2 }, null)
+    : encodeAppend(first.tail, [disabled(record)], { sequence: 2 });
   const before = Buffer.alloc(2000, "\n");
   first.bytes.copy(before);
   const after = Buffer.from(before);
@@ -91,7 +91,9 @@ property(
     const good = JSON.stringify({ a: DUMPED });
     const enabledBy = (text: string) => {
       try {
-        return importDump(text, [config], new Map(), 0).records.map(({ enabled }) => enabled);
+        return importDump(text, [config], { records: [start], retired: [] }, new Set()).records.map(
+          ({ enabled }) => enabled,
+        );
       } catch (error) {
         expect(error.message).toMatch(/^it is not|^\w+ of "a": /);
         return "refused";

@@ -27,7 +27,7 @@ const WORDS: Record<ServerState, [what: string, remedy?: string]> = {
   "broke off": ["broke off", "read that server's log"],
   refused: [
     "refused",
-    "add this machine there (mandos-unlock enroll), or enable it (mandos-ctl --enable)",
+    "add this machine there (mandos-unlock enroll), or enable it (mandos-unlock-server enable, or mandos-ctl --enable)",
   ],
   waiting: [
     "waiting for approval",

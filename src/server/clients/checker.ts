@@ -1,16 +1,13 @@
 /** One run of a client's checker. */
-import { constants } from "node:os";
-import { causeOf } from "../../base/errors";
-import { killGroup, NOT_STARTED } from "../../base/programs";
 import type { ClientConfig, Tunables } from "../config/clients";
 import { DAY } from "../config/duration";
-import { log } from "../log";
-import { CheckerStatus, type ClientRecord } from "../state/record";
+import { type Program, startProgram } from "../program";
+import type { ClientRecord } from "../state/record";
 import { type Attributes, expandCommand } from "./command";
 import { formatTime } from "./properties";
 
 /** What a checker may know of its client. */
-interface Checked {
+export interface Checked {
   name: string;
   objectPath: string;
   config: ClientConfig;
@@ -18,18 +15,8 @@ interface Checked {
   get<Key extends keyof Tunables>(key: Key): Tunables[Key];
 }
 
-export interface Outcome {
-  /** The exit code, or -1 after a signal. */
-  status: number;
-  /** As from wait(2). */
-  waitStatus: number;
-}
-
-export interface Check {
+export interface Check extends Program {
   command: string;
-  outcome: Promise<Outcome>;
-  /** Ends the checker with all its children. */
-  kill(): void;
 }
 
 /** Times and spans are spelled as Python prints them, which is what existing checkers get. */
@@ -62,26 +49,7 @@ function attributesOf(client: Checked): Attributes {
   };
 }
 
-/** It has no pipes, so neither a flood of output nor a child that outlives it can hold us up. */
 export function startCheck(client: Checked): Check {
   const { script, env, shown } = expandCommand(client.get("checker"), attributesOf(client));
-  const exited = (status: number): Outcome => ({ status, waitStatus: status << 8 });
-  try {
-    const child = Bun.spawn(["/bin/sh", "-c", script], {
-      stdio: ["ignore", "ignore", "ignore"],
-      env: { ...process.env, ...env },
-      cwd: "/",
-      detached: true,
-    });
-    const outcome = child.exited.then((status: number): Outcome => {
-      const signal = child.signalCode;
-      if (!signal) return exited(status);
-      const waitStatus = typeof signal === "number" ? signal : constants.signals[signal];
-      return { status: CheckerStatus.killed, waitStatus };
-    });
-    return { command: shown, outcome, kill: (): void => killGroup(child.pid) };
-  } catch (error) {
-    log("ERROR", `cannot start the checker of ${client.name}: ${causeOf(error)}`);
-    return { command: shown, outcome: Promise.resolve(exited(NOT_STARTED)), kill: (): void => {} };
-  }
+  return { ...startProgram(["/bin/sh", "-c", script], env), command: shown };
 }

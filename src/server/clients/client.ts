@@ -1,62 +1,48 @@
 /** One enrolled client while the server runs: its checks, its deadline and its approvals. */
 import { Bell } from "../../base/wait";
+import { audit } from "../audit";
 import type { ClientConfig, Tunables } from "../config/clients";
-import { log } from "../log";
-import { type ClientRecord, checkedOk, disabled, tunable } from "../state/record";
+import { Throttle } from "../log";
+import { type ClientRecord, disabled, isWell, tunable } from "../state/record";
 import { Alarm } from "./alarm";
-import { type Check, type Outcome, startCheck } from "./checker";
+import { Checks } from "./checks";
+import type { Keeper, Refusal, View } from "./keeper";
 
-/** An interval of zero would otherwise start checkers without a pause. */
-const SHORTEST_INTERVAL_MS = 100;
-
-/** All that others can see of a client at one moment. */
-export interface View {
-  config: ClientConfig;
-  record: ClientRecord;
-  checkerRunning: boolean;
-  approvalPending: boolean;
-}
-
-/** The reasons are those of the D-Bus signal `Rejected`. */
-export type Refusal = "Disabled" | "Denied" | "Approval timed out";
-
-export type ClientEvent =
-  | { type: "added" | "removed" | "gotSecret" }
-  | { type: "changed"; before: View }
-  | { type: "checkerStarted"; command: string }
-  | ({ type: "checkerCompleted"; command: string } & Outcome)
-  | { type: "needApproval"; delay: number; byDefault: boolean }
-  | { type: "rejected"; reason: Refusal };
-
-export type Edit = (record: ClientRecord, now: number) => ClientRecord;
-
-export interface Keeper {
-  /** Saves an edit and applies it. It is applied also when it cannot be saved. */
-  impose(client: Client, edit: Edit): Promise<unknown>;
-  tell(client: Client, event: ClientEvent): void;
-}
+/** A few clients are checked at once after a start, and many over up to an interval. */
+const SPREAD_MS_PER_CLIENT = 50;
+const OVERDUE_RETRY_MS = 5000;
 
 export class Client {
-  readonly #keeper: Keeper;
-  readonly #nextCheck = new Alarm();
+  readonly checks: Checks<Client>;
+  /** The addresses of the connections that wait for an approval. */
+  readonly waiting: string[] = [];
+  readonly #keeper: Keeper<Client>;
   readonly #deadline = new Alarm();
   readonly #approvalEnd = new Alarm();
   readonly #changed = new Bell();
   #view: View;
-  #check: Check | undefined;
   #approval: boolean | undefined;
-  #waiting = 0;
+  #throttle: Throttle | undefined;
 
   constructor(
     config: ClientConfig,
     record: ClientRecord,
     readonly objectPath: string,
-    keeper: Keeper,
+    keeper: Keeper<Client>,
   ) {
     this.#keeper = keeper;
     this.#view = { config, record, checkerRunning: false, approvalPending: false };
+    this.checks = new Checks<Client>(this, keeper);
     this.#setDeadline();
-    if (record.enabled) this.#planCheck(this.#someTimeSoon());
+    if (record.enabled) this.checks.plan(this.#someTimeSoon());
+  }
+
+  /** For the lines that whoever holds this key can cause without getting the secret. */
+  get throttle(): Throttle {
+    this.#throttle ??= new Throttle(
+      (count: number): string => `${this.name} was refused or kept waiting ${count} more times`,
+    );
+    return this.#throttle;
   }
 
   get view(): View {
@@ -83,20 +69,18 @@ export class Client {
   apply(config: ClientConfig, record: ClientRecord): void {
     const before = this.record;
     const interval = this.get("interval");
-    this.#show({ config, record });
+    // An approval was for the machine that had the key then.
+    if (config.keyId !== this.config.keyId) this.#approval = undefined;
+    this.show({ config, record });
     if (record.expires !== before.expires) this.#setDeadline();
-    if (record.enabled && !before.enabled) this.#planCheck(0);
-    else if (record.enabled && this.get("interval") !== interval) {
-      this.#planCheck(this.#someTimeSoon());
-    }
-    if (before.enabled && !record.enabled) {
-      this.#nextCheck.clear();
-      this.stopChecker();
-    }
+    if (record.enabled && !before.enabled) this.checks.plan(0);
+    else if (record.enabled && this.get("interval") !== interval)
+      this.checks.plan(this.#someTimeSoon());
+    if (before.enabled && !record.enabled) this.checks.cancel();
     this.#changed.ring();
   }
 
-  #show(change: Partial<View>): void {
+  show(change: Partial<View>): void {
     const before = this.#view;
     this.#view = { ...before, ...change };
     this.#keeper.tell(this, { type: "changed", before });
@@ -105,61 +89,31 @@ export class Client {
   #setDeadline(): void {
     const { expires } = this.record;
     this.#deadline.clear();
-    if (expires === null) return;
-    this.#deadline.set(expires - Date.now(), async (): Promise<void> => {
-      // A check that succeeded just now may still be waiting to be saved.
-      await this.#keeper.impose(
-        this,
-        (record: ClientRecord): ClientRecord =>
-          record.expires === expires ? disabled(record) : record,
-      );
-      if (!this.record.enabled) log("WARNING", `disabled ${this.name}: no check succeeded in time`);
+    if (expires !== null)
+      this.#deadline.set(expires - Date.now(), (): void => void this.#expire(expires));
+  }
+
+  async #expire(expires: number): Promise<void> {
+    if (this.checks.isWaiting && isWell(this.record)) {
+      this.#deadline.set(OVERDUE_RETRY_MS, (): void => void this.#expire(expires));
+      return;
+    }
+    const hung = this.checks.isRunning ? ", and its checker was still running" : "";
+    let isDue = false;
+    // The deadline may move yet: by a check that waits to be saved, or by a pause that just ended.
+    await this.#keeper.impose(this, (record: ClientRecord): ClientRecord => {
+      isDue = record.expires === expires;
+      return isDue ? disabled(record) : record;
     });
+    const message = `disabled ${this.name}: no check succeeded in time${hung}`;
+    if (isDue) audit({ event: "disabled", client: this.name, message });
   }
 
   /** Spreads out the checks of many clients, and leaves time for a second try before the deadline. */
   #someTimeSoon(): number {
     const left = (this.record.expires ?? 0) - Date.now();
-    return Math.random() * Math.min(this.get("interval"), left / 2);
-  }
-
-  #planCheck(ms: number): void {
-    this.#nextCheck.set(ms, (): void => {
-      this.#planCheck(Math.max(this.get("interval"), SHORTEST_INTERVAL_MS));
-      this.startChecker();
-    });
-  }
-
-  /** Does nothing while one is running. */
-  startChecker(): void {
-    if (this.#check) return;
-    const check = startCheck(this);
-    const { command } = check;
-    this.#check = check;
-    this.#show({ checkerRunning: true });
-    log("DEBUG", `checking ${this.name} with: ${command}`);
-    this.#keeper.tell(this, { type: "checkerStarted", command });
-    void check.outcome.then(async (outcome: Outcome): Promise<void> => {
-      if (this.#check !== check) return;
-      const { status } = outcome;
-      this.#check = undefined;
-      this.#show({ checkerRunning: false });
-      const failed = (record: ClientRecord): ClientRecord =>
-        record.lastCheckerStatus === status ? record : { ...record, lastCheckerStatus: status };
-      await this.#keeper.impose(this, status === 0 ? checkedOk : failed);
-      log(
-        "INFO",
-        `the check of ${this.name} ${status === 0 ? "succeeded" : `failed with status ${status}`}`,
-      );
-      this.#keeper.tell(this, { type: "checkerCompleted", command, ...outcome });
-    });
-  }
-
-  stopChecker(): void {
-    if (!this.#check) return;
-    this.#check.kill();
-    this.#check = undefined;
-    this.#show({ checkerRunning: false });
+    const spread = this.#keeper.size * SPREAD_MS_PER_CLIENT;
+    return Math.random() * Math.min(this.get("interval"), left / 2, spread);
   }
 
   /** Decides for those who wait, and for those who ask within `approval_duration`. */
@@ -172,7 +126,7 @@ export class Client {
   }
 
   /** Resolves to a refusal, or to nothing when the secret may go out or `hangUp` has aborted. */
-  async decide(hangUp: AbortSignal): Promise<Refusal | undefined> {
+  async decide(address: string, hangUp: AbortSignal): Promise<Refusal | undefined> {
     const delay = this.get("approvalDelay");
     const isOpen = (): boolean => this.record.enabled && this.#approval === undefined;
     if (isOpen() && delay > 0) {
@@ -184,9 +138,10 @@ export class Client {
         }),
       );
       const end = performance.now() + delay;
-      this.#waiting++;
-      this.#show({ approvalPending: true });
-      log("WARNING", `${this.name} is waiting for approval`);
+      this.waiting.push(address);
+      this.show({ approvalPending: true });
+      const message = `${this.name} is waiting for approval, at ${address}`;
+      audit({ event: "waiting", client: this.name, address, message }, this.throttle);
       this.#keeper.tell(this, {
         type: "needApproval",
         delay,
@@ -195,7 +150,8 @@ export class Client {
       while (isOpen() && !hangUp.aborted && performance.now() < end) {
         await this.#changed.wait(hangUp, end - performance.now());
       }
-      this.#show({ approvalPending: --this.#waiting > 0 });
+      this.waiting.splice(this.waiting.indexOf(address), 1);
+      this.show({ approvalPending: this.waiting.length > 0 });
     }
     if (hangUp.aborted) return undefined;
     if (!this.record.enabled) return "Disabled";

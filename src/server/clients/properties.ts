@@ -31,6 +31,7 @@ export function asText(value: unknown): string {
 }
 
 const asDuration = (value: unknown): number => asInteger(value, 0, LONGEST_DURATION);
+const asTimeout = (value: unknown): number => asInteger(value, 1, LONGEST_DURATION);
 const asChecker = (value: unknown): string => checkTemplate(asText(value));
 
 export const TUNABLES: TunableProperty[] = [
@@ -41,7 +42,7 @@ export const TUNABLES: TunableProperty[] = [
   { name: "ExtendedTimeout", key: "extendedTimeout", signature: "t", check: asDuration },
   { name: "Host", key: "host", signature: "s", check: asText },
   { name: "Interval", key: "interval", signature: "t", check: asDuration },
-  { name: "Timeout", key: "timeout", signature: "t", check: asDuration },
+  { name: "Timeout", key: "timeout", signature: "t", check: asTimeout },
 ];
 
 /** UTC with microseconds and no zone, which is the one form that mandos-monitor can parse. */

@@ -1,13 +1,17 @@
 /** All clients, and the one way to change them: saved first, applied second. */
-import { causeOf } from "../../base/errors";
 import type { ClientConfig } from "../config/clients";
-import { log } from "../log";
-import { type ClientRecord, disabled, merged } from "../state/record";
+import { type ClientRecord, disabled, postponed } from "../state/record";
+import { identityOf, type Roster, reconcile } from "../state/roster";
 import type { Store } from "../state/store";
-import { Alarm } from "./alarm";
-import { Client, type ClientEvent, type Edit, type Keeper } from "./client";
+import { auditChanges, auditSettings } from "./changes";
+import { CheckQueue } from "./check-queue";
+import { Client } from "./client";
+import { BEAT_MS, Drift } from "./drift";
+import type { ClientEvent, Edit, Keeper } from "./keeper";
+import { Saver } from "./saver";
 
-const RETRY_MS = 5000;
+/** How long what we only observe may stay unsaved. */
+const OBSERVED_MS = 300_000;
 
 export interface Observer {
   clientEvent(client: Client, event: ClientEvent): void;
@@ -31,30 +35,51 @@ function draft(changes: Change[], now: number): Map<Client, ClientRecord> {
   return drafts;
 }
 
-export class Registry implements Keeper {
-  readonly #store: Store;
-  readonly #retry = new Alarm();
+export class Registry implements Keeper<Client> {
+  readonly queue = new CheckQueue();
+  readonly #saver: Saver;
+  readonly #drift = new Drift();
   /** With those that were removed at run time, which must stay so. */
   #byName = new Map<string, Client>();
   readonly #byPath = new Map<string, Client>();
-  #byKey = new Map<string, Client>();
-  #queue: Change[] = [];
-  #problem: string | undefined;
+  #byKey = new Map<string, Client[]>();
+  #retired: ClientRecord[] = [];
+  #changes: Change[] = [];
+  #hasObserved = false;
+  size = 0;
   observer: Observer | undefined;
 
-  /** Takes one record for each of `configs`. */
-  constructor(store: Store, configs: ClientConfig[], records: ClientRecord[]) {
-    this.#store = store;
-    this.#install(configs, records);
+  /** The roster has one record for each of `configs`. */
+  constructor(store: Store, configs: ClientConfig[], roster: Roster) {
+    this.#saver = new Saver(store, (): Roster => this.#roster());
+    this.#install(configs, roster);
+    setInterval((): void => this.#keepTime(), BEAT_MS);
+    setInterval((): void => this.saveAll(), OBSERVED_MS);
+  }
+
+  /** Why the state cannot be saved at present. */
+  get problem(): string | undefined {
+    return this.#saver.problem;
   }
 
   list(): Client[] {
     return [...this.#byName.values()].filter(({ record }: Client): boolean => !record.removed);
   }
 
+  /** Also one that was removed. */
+  named(name: string): Client | undefined {
+    return this.#byName.get(name);
+  }
+
+  /** The one that is served. */
   withKey(keyId: string): Client | undefined {
-    const client = this.#byKey.get(keyId);
-    return client?.record.removed ? undefined : client;
+    return this.#byKey.get(keyId)?.find(({ record }: Client): boolean => !record.removed);
+  }
+
+  /** The other sections with the same key. */
+  twinsOf(client: Client): Client[] {
+    const all = this.#byKey.get(identityOf(client.config)) ?? [];
+    return all.filter((other: Client): boolean => other !== client && !other.record.removed);
   }
 
   atPath(objectPath: string): Client | undefined {
@@ -76,85 +101,86 @@ export class Registry implements Keeper {
     return this.#enqueue(client, edit, true);
   }
 
-  reload(configs: ClientConfig[]): void {
-    this.flush();
-    const now = Date.now();
-    const records = configs.map(
-      (config: ClientConfig): ClientRecord =>
-        merged(config, this.#byName.get(config.name)?.record, now),
+  observe(client: Client, edit: Edit): void {
+    this.#keepTime();
+    this.#hasObserved = true;
+    client.apply(client.config, edit(client.record, Date.now()));
+  }
+
+  /** Returns the reason if the state cannot be saved. The files take effect all the same. */
+  reload(configs: ClientConfig[], by: string): string | undefined {
+    this.#flush();
+    const before = this.#roster();
+    const roster = reconcile(configs, before, Date.now());
+    auditChanges(before.records, roster.records, by);
+    for (const config of configs) {
+      const known = this.named(config.name);
+      if (known && !known.record.removed) auditSettings(known.config, config, by);
+    }
+    this.#install(configs, roster);
+    return this.problem;
+  }
+
+  saveAll(): void {
+    this.#flush();
+    if (this.#hasObserved) this.#saver.write();
+    this.#hasObserved = false;
+  }
+
+  #roster(drafts?: Map<Client, ClientRecord>): Roster {
+    const records = [...this.#byName.values()].map(
+      (client: Client): ClientRecord => drafts?.get(client) ?? client.record,
     );
-    this.#install(configs, records);
+    return { records, retired: this.#retired };
+  }
+
+  /** Deadlines are dates, so they move with the date. Nor does a pause of ours count. */
+  #keepTime(): void {
+    const drift = this.#drift.take();
+    if (drift === 0) return;
+    for (const client of this.#byName.values())
+      if (client.record.enabled) client.apply(client.config, postponed(client.record, drift));
+    this.#saver.write();
+    // A slow disk must not look like the next pause.
+    this.#drift.take();
   }
 
   /** All changes of one turn of the event loop share a write, which is what makes a crowd cheap. */
   #enqueue(client: Client, edit: Edit, isImposed: boolean): Promise<string | undefined> {
     return new Promise((done: Change["done"]): void => {
-      if (this.#queue.push({ client, edit, isImposed, done }) === 1)
-        setImmediate((): void => this.flush());
+      if (this.#changes.push({ client, edit, isImposed, done }) === 1)
+        setImmediate((): void => this.#flush());
     });
   }
 
-  flush(): void {
-    const changes = this.#queue.splice(0);
+  #flush(): void {
+    this.#keepTime();
+    const changes = this.#changes.splice(0);
     // One that a reload has dropped may still have a connection or a checker under way.
     const valid = changes.filter(
       ({ client }: Change): boolean => this.#byName.get(client.name) === client,
     );
     const now = Date.now();
     let drafts = draft(valid, now);
-    const problem = drafts.size > 0 ? this.#save(drafts) : undefined;
+    const all = (): Roster => this.#roster(drafts);
+    const problem = drafts.size > 0 ? this.#saver.write(all, [...drafts.values()]) : undefined;
     if (problem)
       drafts = draft(
         valid.filter(({ isImposed }: Change): boolean => isImposed),
         now,
       );
     for (const [client, record] of drafts) {
-      if (problem && client.record.enabled && !record.enabled) this.#markDisabled(client.name);
-      const isLeaving = record.removed && !client.record.removed;
+      const before = client.record;
+      if (problem && before.enabled && !record.enabled) this.#saver.markDisabled(record);
       client.apply(client.config, record);
-      if (isLeaving) this.#dismiss(client);
+      if (record.removed && !before.removed) this.#dismiss(client);
+      if (before.removed && !record.removed) this.tell(client, { type: "added" });
     }
     for (const { done } of changes) done(problem);
   }
 
-  #save(drafts: Map<Client, ClientRecord>): string | undefined {
-    const all = (): ClientRecord[] =>
-      [...this.#byName.values()].map(
-        (client: Client): ClientRecord => drafts.get(client) ?? client.record,
-      );
-    return this.#write(all, [...drafts.values()]);
-  }
-
-  #write(all: () => ClientRecord[], changed?: ClientRecord[]): string | undefined {
-    let problem: string | undefined;
-    try {
-      this.#store.write(all, changed);
-    } catch (error) {
-      problem = causeOf(error);
-    }
-    if (problem !== this.#problem) {
-      if (problem) log("ERROR", `${problem}; trying again every ${RETRY_MS / 1000} seconds`);
-      else log("NOTICE", "the state is saved again");
-    }
-    this.#problem = problem;
-    if (this.#store.isCurrent) this.#retry.clear();
-    else this.#retry.set(RETRY_MS, (): void => void this.#save(new Map()));
-    return problem;
-  }
-
-  #markDisabled(name: string): void {
-    try {
-      this.#store.markDisabled(name);
-    } catch (error) {
-      log(
-        "CRITICAL",
-        `cannot record that ${name} is disabled: ${causeOf(error)}; set "enabled = no" for it in clients.conf`,
-      );
-    }
-  }
-
   #dismiss(client: Client): void {
-    client.stopChecker();
+    client.checks.stop();
     this.tell(client, { type: "removed" });
   }
 
@@ -167,8 +193,10 @@ export class Registry implements Keeper {
   }
 
   /** clients.conf is durable itself, so it takes effect also when the state cannot be saved. */
-  #install(configs: ClientConfig[], records: ClientRecord[]): void {
-    this.#write((): ClientRecord[] => records);
+  #install(configs: ClientConfig[], roster: Roster): void {
+    this.#saver.write((): Roster => roster);
+    this.#retired = roster.retired;
+    this.size = configs.length;
     const names = new Set(configs.map(({ name }: ClientConfig): string => name));
     const earlier = this.#byName;
     for (const client of earlier.values()) {
@@ -178,17 +206,18 @@ export class Registry implements Keeper {
       if (!client.record.removed) this.#dismiss(client);
     }
     this.#byName = new Map();
-    this.#byKey = new Map();
     for (const [index, config] of configs.entries()) {
-      const record = records[index] as ClientRecord;
+      const record = roster.records[index] as ClientRecord;
       const known = earlier.get(config.name);
       const isArriving = (!known || known.record.removed) && !record.removed;
       const client = known ?? new Client(config, record, this.#freePath(config.name), this);
       known?.apply(config, record);
       this.#byName.set(config.name, client);
       this.#byPath.set(client.objectPath, client);
-      if (!this.#byKey.has(config.keyId)) this.#byKey.set(config.keyId, client);
       if (isArriving) this.tell(client, { type: "added" });
     }
+    this.#byKey = Map.groupBy(this.#byName.values(), ({ config }: Client): string =>
+      identityOf(config),
+    );
   }
 }

@@ -6,16 +6,11 @@ import { findUser } from "../../linux/service";
 import { MAX_BLOB_LENGTH } from "../../openpgp/limits";
 import { parseSwitch } from "../../settings/values";
 import { checkTemplate } from "../clients/command";
+import { Doubts } from "./doubts";
 import { parseDuration } from "./duration";
-import {
-  type Entry,
-  foldDefaults,
-  type Ini,
-  mistake,
-  Scope,
-  type Section,
-  unusedOptions,
-} from "./ini";
+import { type Entry, foldDefaults, type Ini, mistake, type Section } from "./ini";
+import { Allowance, Scope } from "./scope";
+import { findSlips } from "./slips";
 
 /** What mandos-ctl can override. Times are in milliseconds. */
 export interface Tunables {
@@ -29,14 +24,22 @@ export interface Tunables {
   timeout: number;
 }
 
-export interface ClientConfig extends Tunables {
-  name: string;
+export interface Enrolment {
   /** In upper case, as Mandos shows it. Empty for a client that has only a fingerprint. */
   keyId: string;
-  fingerprint: string;
   enabled: boolean;
   /** The OpenPGP message, in base64. */
   secret: string;
+}
+
+export interface ClientConfig extends Enrolment, Tunables {
+  name: string;
+  file: string;
+  fingerprint: string;
+  /** The section of the same name in clients.conf, which this one in clients.d replaces. */
+  replaced?: Enrolment;
+  /** clients.conf is empty, perhaps by accident, and may have said `enabled = no` for all. */
+  lacksDefaults?: boolean;
 }
 
 const BUILT_IN = new Map<string, Entry>(
@@ -50,7 +53,7 @@ const BUILT_IN = new Map<string, Entry>(
     host: "",
     interval: "PT2M",
     timeout: "PT5M",
-  }).map(([key, value]: [string, string]): [string, Entry] => [key, { value, line: 0 }]),
+  }).map(([key, value]: [string, string]): [string, Entry] => [key, { value, path: "", line: 0 }]),
 );
 const IDENTITY: string[] = ["key_id", "fingerprint", "secret", "secfile"];
 
@@ -91,8 +94,7 @@ function expandPath(path: string): string {
   return path.replace(/\$(?:(\w+)|\{([^}]*)\})/g, variable).replace(/^~([^/]*)/, home);
 }
 
-function readSecretFile(text: string): string {
-  const path = expandPath(text);
+function readSecretFile(path: string): string {
   try {
     return readLimited(path, MAX_BLOB_LENGTH).toString("base64");
   } catch (error) {
@@ -100,57 +102,100 @@ function readSecretFile(text: string): string {
   }
 }
 
-function readClient(ini: Ini, { name, line, entries }: Section): ClientConfig {
-  const scope = new Scope(ini.path, [entries, ini.defaults, BUILT_IN]);
-  if (!scope.find("key_id") && !scope.find("fingerprint")) {
-    throw mistake(ini.path, line, `[${name}] has no key_id`);
-  }
-  if (!scope.find("secret") && !scope.find("secfile")) {
-    throw mistake(ini.path, line, `[${name}] has neither secret nor secfile`);
-  }
-  return {
-    name,
-    keyId: scope.read("key_id", parseKeyId),
-    fingerprint: scope.read("fingerprint", compactHex),
-    enabled: scope.read("enabled", parseSwitch),
-    secret: scope.find("secret")
-      ? scope.read("secret", parseSecret)
-      : scope.read("secfile", readSecretFile),
-    approvalDelay: scope.read("approval_delay", parseDuration),
-    approvalDuration: scope.read("approval_duration", parseDuration),
-    approvedByDefault: scope.read("approved_by_default", parseSwitch),
-    checker: scope.read("checker", parseChecker),
-    extendedTimeout: scope.read("extended_timeout", parseDuration),
-    host: scope.read("host", String),
-    interval: scope.read("interval", parseDuration),
-    timeout: scope.read("timeout", parseDuration),
-  };
+/** Mandos reads nothing as zero, which here would disable clients or run checkers without a pause. */
+function parseSpan(text: string): number {
+  if (text.trim() === "") throw new Error("it is empty; give a duration, or delete the line");
+  return parseDuration(text);
 }
 
-/** Why a section that Mandos accepts will not do what its author meant. */
-function doubt(client: ClientConfig, keyOwner: string | undefined): string | undefined {
-  if (client.keyId === "") return "has no key_id, so it cannot be served";
-  if (keyOwner !== undefined) return `has the key_id of [${keyOwner}], which is served instead`;
-  if (client.secret === "") return "has an empty secret";
-  if (client.checker === "") return "has an empty checker, which always succeeds";
-  if (!client.approvedByDefault && client.approvalDelay === 0) {
-    return "is denied by default and has no approval_delay, so it must be approved before it asks";
-  }
-  return undefined;
+function parseTimeout(text: string): number {
+  const timeout = parseSpan(text);
+  if (timeout === 0) throw new Error("it is zero, which would disable the client at once");
+  return timeout;
 }
 
-export function readClients(file: Ini, warnings: string[]): ClientConfig[] {
-  const ini = foldDefaults(file, IDENTITY);
-  const owners = new Map<string, string>();
-  const clients = ini.sections.map((section: Section): ClientConfig => {
-    const client = readClient(ini, section);
-    const problem = doubt(client, owners.get(client.keyId));
-    if (problem) warnings.push(`${ini.path}:${section.line}: [${client.name}] ${problem}`);
-    if (!owners.has(client.keyId)) owners.set(client.keyId, client.name);
-    return client;
-  });
-  if (clients.length === 0) warnings.push(`${ini.path} lists no client`);
-  for (const warning of unusedOptions(ini, [...BUILT_IN.keys(), ...IDENTITY]))
-    warnings.push(warning);
+class ClientReader {
+  readonly #allowance: Allowance;
+  readonly #secretFiles = new Set<string>();
+
+  constructor(files: Ini[]) {
+    this.#allowance = new Allowance(files);
+  }
+
+  #secretFrom(text: string): string {
+    const path = expandPath(text);
+    const secret = readSecretFile(path);
+    if (this.#secretFiles.has(path)) this.#allowance.spend(secret.length);
+    this.#secretFiles.add(path);
+    return secret;
+  }
+
+  read(section: Section, defaults: Ini["defaults"][]): ClientConfig {
+    const { name, path, line, entries } = section;
+    const scope = new Scope(section, [entries, ...defaults, BUILT_IN], this.#allowance);
+    if (!scope.find("key_id") && !scope.find("fingerprint"))
+      throw mistake(path, line, `[${name}] has no key_id`);
+    if (!scope.find("secret") && !scope.find("secfile"))
+      throw mistake(path, line, `[${name}] has neither secret nor secfile`);
+    return {
+      name,
+      file: path,
+      keyId: scope.read("key_id", parseKeyId),
+      fingerprint: scope.read("fingerprint", compactHex),
+      enabled: scope.read("enabled", parseSwitch),
+      secret: scope.find("secret")
+        ? scope.read("secret", parseSecret)
+        : scope.read("secfile", (text: string): string => this.#secretFrom(text)),
+      approvalDelay: scope.read("approval_delay", parseDuration),
+      approvalDuration: scope.read("approval_duration", parseDuration),
+      approvedByDefault: scope.read("approved_by_default", parseSwitch),
+      checker: scope.read("checker", parseChecker),
+      extendedTimeout: scope.read("extended_timeout", parseSpan),
+      host: scope.read("host", String),
+      interval: scope.read("interval", parseSpan),
+      timeout: scope.read("timeout", parseTimeout),
+    };
+  }
+}
+
+export const withDefaultsFolded = (file: Ini): Ini => foldDefaults(file, IDENTITY);
+
+/** `files` are clients.conf, and then those of clients.d. */
+export function readClients(files: Ini[], warnings: string[]): ClientConfig[] {
+  const [main, ...dropIns] = files.map(withDefaultsFolded) as [Ini, ...Ini[]];
+  const slips = findSlips([main, ...dropIns], [...BUILT_IN.keys(), ...IDENTITY]);
+  const reader = new ClientReader(files);
+  const isBlank = main.sections.length === 0 && main.defaults.size === 0;
+  const found = new Map<string, [ClientConfig, line: number]>();
+  for (const file of [main, ...dropIns]) {
+    for (const section of file.sections) {
+      const { name, line } = section;
+      const client = reader.read(section, [file.defaults, main.defaults]);
+      const [earlier] = found.get(name) ?? [];
+      if (earlier && earlier.file !== main.path)
+        throw mistake(file.path, line, `section [${name}] is already in ${earlier.file}`);
+      if (earlier) {
+        client.replaced = {
+          keyId: earlier.keyId,
+          enabled: earlier.enabled,
+          secret: earlier.secret,
+        };
+        slips.push(
+          `${file.path}:${line}: [${name}] replaces that section of ${main.path}; delete it there`,
+        );
+      }
+      if (isBlank && !section.entries.has("enabled")) client.lacksDefaults = true;
+      found.set(name, [client, line]);
+    }
+  }
+  const doubts = new Doubts();
+  const clients = [...found.values()].map(
+    ([client, line]: [ClientConfig, number]): ClientConfig => {
+      doubts.add(client, line);
+      return client;
+    },
+  );
+  if (clients.length === 0) warnings.push(`${main.path} lists no client`);
+  for (const warning of [...doubts.warnings, ...slips]) warnings.push(warning);
   return clients;
 }

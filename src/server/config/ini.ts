@@ -1,27 +1,25 @@
 /** The file format of Python's configparser, in which both Mandos files are written. */
-import { Exit, explain, Fatal } from "../../base/errors";
-import { mebibytes } from "../../base/text";
+import { Exit, Fatal } from "../../base/errors";
 
-/** configparser's own limit. */
-const MAX_DEPTH = 10;
-/** A few references that each repeat the next could otherwise fill the memory, or take days. */
-const MAX_VALUE_LENGTH = 32 * 2 ** 20;
-const MAX_REFERENCES = 1000;
-
-export interface Entry {
-  value: string;
-  /** Zero for a built-in default. */
+export interface Position {
+  path: string;
   line: number;
 }
 
-export interface Section {
+/** A built-in default has no line. */
+export interface Entry extends Position {
+  value: string;
+}
+
+export interface Section extends Position {
   name: string;
-  line: number;
   entries: Map<string, Entry>;
 }
 
 export interface Ini {
   path: string;
+  /** Of the file. */
+  length: number;
   defaults: Map<string, Entry>;
   sections: Section[];
 }
@@ -37,7 +35,7 @@ export function optionLabel(key: string): string {
 
 /** No error quotes a line, since it may be part of a secret. */
 export function parseIni(path: string, text: string): Ini {
-  const defaults: Section = { name: "DEFAULT", line: 0, entries: new Map() };
+  const defaults: Section = { name: "DEFAULT", path, line: 0, entries: new Map() };
   const sections = new Map<string, Section>();
   let section: Section | undefined;
   let open: { entry: Entry; lines: string[]; indent: number } | undefined;
@@ -64,7 +62,7 @@ export function parseIni(path: string, text: string): Ini {
     if (name !== undefined) {
       const first = sections.get(name)?.line;
       if (first) throw mistake(path, line, `section [${name}] is already on line ${first}`);
-      section = name === defaults.name ? defaults : { name, line, entries: new Map() };
+      section = name === defaults.name ? defaults : { name, path, line, entries: new Map() };
       if (section !== defaults) sections.set(name, section);
       continue;
     }
@@ -80,11 +78,20 @@ export function parseIni(path: string, text: string): Ini {
     const key = content.slice(0, split).trimEnd().toLowerCase();
     const first = section.entries.get(key)?.line;
     if (first) throw mistake(path, line, `${optionLabel(key)} is already set on line ${first}`);
-    open = { entry: { value: "", line }, lines: [content.slice(split + 1).trimStart()], indent };
+    open = {
+      entry: { value: "", path, line },
+      lines: [content.slice(split + 1).trimStart()],
+      indent,
+    };
     section.entries.set(key, open.entry);
   }
   closeValue();
-  return { path, defaults: defaults.entries, sections: [...sections.values()] };
+  return {
+    path,
+    length: text.length,
+    defaults: defaults.entries,
+    sections: [...sections.values()],
+  };
 }
 
 /** Takes `[default]` in any letter case for [DEFAULT], unless it has one of `clientKeys`. */
@@ -95,80 +102,21 @@ export function foldDefaults(ini: Ini, clientKeys: string[] = []): Ini {
     .filter(isDefaults)
     .flatMap(({ entries }: Section): [string, Entry][] => [...entries]);
   return {
-    path: ini.path,
+    ...ini,
     defaults: new Map([...ini.defaults, ...more]),
     sections: ini.sections.filter((section: Section): boolean => !isDefaults(section)),
   };
 }
 
-/** The options that one section sees, with `%(name)s` and `%%` expanded. */
-export class Scope {
-  #references = 0;
-
-  constructor(
-    readonly path: string,
-    /** The section, then what it falls back on. */
-    readonly layers: Map<string, Entry>[],
-    /** Lets a lone % stand, as in a GnuTLS priority string. */
-    readonly keepsPercent: boolean = false,
-  ) {}
-
-  find(key: string): Entry | undefined {
-    for (const layer of this.layers) if (layer.has(key)) return layer.get(key);
-    return undefined;
-  }
-
-  /** An error of `parse` gets the file, line and option put before it. */
-  read<T>(key: string, parse: (text: string) => T): T {
-    const { value = "", line = 0 } = this.find(key) ?? {};
-    this.#references = 0;
-    try {
-      return parse(this.#expand(value, 1));
-    } catch (error) {
-      throw mistake(this.path, line, `${key}: ${explain(error)}`);
-    }
-  }
-
-  #expand(value: string, depth: number): string {
-    if (!value.includes("%")) return value;
-    if (depth > MAX_DEPTH) throw new Error(`references loop, or nest deeper than ${MAX_DEPTH}`);
-    let length = 0;
-    return value.replace(/%(?:%|\(([^)]{1,256})\)s)?/g, (match: string, name?: string): string => {
-      if (match === "%%" || (match === "%" && this.keepsPercent)) return "%";
-      if (name === undefined) throw new Error("a % must be doubled, or start a %(name)s");
-      const entry = this.find(name.toLowerCase());
-      if (!entry) throw new Error(`%(${name})s names no option of this section or of [DEFAULT]`);
-      if (++this.#references > MAX_REFERENCES) {
-        throw new Error(`it takes more than ${MAX_REFERENCES} references`);
-      }
-      const text = this.#expand(entry.value, depth + 1);
-      length += text.length;
-      if (length <= MAX_VALUE_LENGTH) return text;
-      throw new Error(`it expands to more than ${mebibytes(MAX_VALUE_LENGTH)}`);
-    });
-  }
+/** The text that `parseIni` reads back as this section, less any comments. */
+export function formatSection({ name, entries }: Pick<Section, "name" | "entries">): string {
+  const lines = [...entries].map(([key, { value }]: [string, Entry]): string =>
+    `${key} = ${value.replaceAll("\n", "\n    ")}`.replace(/ +$/gm, ""),
+  );
+  return `${[`[${name}]`, ...lines].join("\n")}\n`;
 }
 
-/** Mandos ignores unknown options. One that nothing refers to is most likely a typing error. */
-export function unusedOptions(ini: Ini, known: string[]): string[] {
-  const entries = [
-    ini.defaults,
-    ...ini.sections.map((one: Section): Section["entries"] => one.entries),
-  ];
-  const used = new Set(known);
-  for (const layer of entries) {
-    for (const { value } of layer.values()) {
-      if (!value.includes("%")) continue;
-      for (const [, name = ""] of value.matchAll(/%\(([^)]{1,256})\)s/g))
-        used.add(name.toLowerCase());
-    }
-  }
-  const warnings: string[] = [];
-  for (const layer of entries) {
-    for (const [key, { line }] of layer) {
-      if (!used.has(key))
-        warnings.push(`${ini.path}:${line}: ${optionLabel(key)} is unknown, and ignored`);
-    }
-  }
-  return warnings;
+export function withOption(section: Section, key: string, value: string): Section {
+  const entry = { value, path: section.path, line: section.line };
+  return { ...section, entries: new Map(section.entries).set(key, entry) };
 }

@@ -1,18 +1,20 @@
 /** Reads the configuration directory. */
 import { join } from "node:path";
-import { causeOf, codeOf, Exit, Fatal } from "../../base/errors";
-import { readLimited } from "../../base/files";
-import { decodeText } from "../../base/text";
+import { causeOf } from "../../base/errors";
+import { shellWord } from "../../base/text";
 import { type ClientConfig, readClients } from "./clients";
-import { type Ini, parseIni } from "./ini";
+import { CLIENTS_FILE, cannotRead, parseFile, readDropIns, readFile, SETTINGS_FILE } from "./files";
+import { keepLastGood, lastGoodIn, type Originals, readLastGood } from "./last-good";
 import { type Flags, readSettings, type Settings } from "./settings";
 
-const MAX_FILE_LENGTH = 256 * 2 ** 20;
 const MAX_WARNINGS = 20;
+const MISSING = "no such file or directory";
 
 export interface Source {
   directory: string;
   flags: Flags;
+  /** Set once the server runs. It then has clients to go on with, and needs no copy of them. */
+  statedir?: string;
 }
 
 /** Plain data, so that it can cross a pipe as JSON. */
@@ -22,27 +24,55 @@ export interface Config {
   warnings: string[];
 }
 
-function readIni(path: string, isOptional: boolean): Ini {
-  let text = "";
-  try {
-    text = decodeText(readLimited(path, MAX_FILE_LENGTH));
-  } catch (error) {
-    if (!isOptional || codeOf(error) !== "ENOENT") {
-      throw new Fatal(`cannot read ${path}: ${causeOf(error)}`, Exit.usage);
-    }
-  }
-  return parseIni(path, text);
+export interface Loaded extends Config {
+  /** Makes these files the last good ones. A failure is added to the warnings. */
+  keep(): void;
 }
 
-export function loadSettings({ directory, flags }: Source, warnings: string[] = []): Settings {
-  return readSettings(readIni(join(directory, "mandos.conf"), true), flags, warnings);
+function settingsOf(
+  { directory, flags }: Source,
+  bytes: Buffer | undefined,
+  warnings: string[],
+): Settings {
+  return readSettings(parseFile(join(directory, SETTINGS_FILE), bytes), flags, warnings);
 }
 
-export function loadConfig(source: Source): Config {
+/** `isNew`: clients.d exists and is empty, as on a new server. */
+function readOriginals(source: Source, isNew: boolean, warnings: string[]): Originals {
+  const { directory } = source;
+  const path = join(directory, CLIENTS_FILE);
+  const [settings, clients] = [readFile(join(directory, SETTINGS_FILE)), readFile(path)];
+  if (clients) return { settings, clients };
+  const statedir = source.statedir ?? settingsOf(source, settings, []).statedir;
+  const kept = readLastGood(statedir);
+  // With clients but no trace of an earlier start, mandos.conf may be gone too, and with it the
+  // way to the state that says who is disabled.
+  if (!kept && !isNew) throw cannotRead(path, MISSING);
+  if (!kept?.clients) return { settings, clients };
+  const remedy = `put the last good files back with: cp -n ${shellWord(lastGoodIn(statedir))}/*.conf ${shellWord(directory)}`;
+  if (source.statedir !== undefined) throw cannotRead(path, MISSING, remedy);
+  warnings.push(`${path} is missing, so we use our copy of it; ${remedy}`);
+  return { settings: settings ?? kept.settings, clients: kept.clients };
+}
+
+export function loadConfig(source: Source): Loaded {
   const warnings: string[] = [];
-  const settings = loadSettings(source, warnings);
-  const clients = readClients(readIni(join(source.directory, "clients.conf"), false), warnings);
+  const dropIns = readDropIns(source.directory);
+  const originals = readOriginals(source, dropIns?.length === 0, warnings);
+  const settings = settingsOf(source, originals.settings, warnings);
+  const main = parseFile(join(source.directory, CLIENTS_FILE), originals.clients);
+  const clients = readClients([main, ...(dropIns ?? [])], warnings);
   const rest = warnings.splice(MAX_WARNINGS).length;
   if (rest > 0) warnings.push(`${rest} more warnings about ${source.directory} are not shown`);
-  return { settings, clients, warnings };
+  const keep = (): void => {
+    const statedir = source.statedir ?? settings.statedir;
+    try {
+      keepLastGood(statedir, originals);
+    } catch (error) {
+      warnings.push(
+        `cannot keep a copy of the files in ${lastGoodIn(statedir)}: ${causeOf(error)}`,
+      );
+    }
+  };
+  return { settings, clients, warnings, keep };
 }

@@ -1,14 +1,19 @@
 /** The objects of se.recompile.Mandos: calls in, replies and signals out. No I/O. */
 import type { Message } from "dbus-native";
-import type { Client, ClientEvent } from "../clients/client";
+import type { Client } from "../clients/client";
+import type { ClientEvent } from "../clients/keeper";
+import { remove, type Target } from "../clients/operations";
 import type { Registry } from "../clients/registry";
-import { log } from "../log";
-import { type ClientRecord, removed } from "../state/record";
-import { CLIENT, CLIENT_OBJECT, propertiesOf, STANDARD_PROPERTIES, shutOut } from "./client";
+import { PROGRAM } from "../log";
+import { CLIENT, CLIENT_OBJECT, propertiesOf, STANDARD_PROPERTIES } from "./client";
 import { BusError, type Interface, type Signal, signalOf, withBasics } from "./objects";
 
 export const BUS_NAME = "se.recompile.Mandos";
 
+/** The system bus takes messages of 32 MiB, and drops the connection of one who sends more. */
+export const MAX_LISTED = 30_000;
+
+type Caller = Omit<Target, "client">;
 export type Reply = Pick<Message, "signature" | "body">;
 
 function clientAt(registry: Registry, path: unknown): Client {
@@ -17,22 +22,22 @@ function clientAt(registry: Registry, path: unknown): Client {
   return client;
 }
 
-async function removeClient(registry: Registry, [path]: unknown[]): Promise<void> {
-  const client = clientAt(registry, path);
-  await shutOut(
-    { registry, client },
-    (record: ClientRecord): ClientRecord => removed(client.config, record),
-  );
-  log("NOTICE", `removed ${client.name} on request`);
+function removeClient(caller: Caller, [path]: unknown[]): Promise<void> {
+  return remove({ ...caller, client: clientAt(caller.registry, path) });
 }
 
 const interfacesOf = (client: Client): unknown[] => [[CLIENT.name, propertiesOf(client.view)]];
 
-function forAll(describe: (client: Client) => unknown): (registry: Registry) => unknown[] {
-  return (registry: Registry): unknown[] => registry.list().map(describe);
+function forAll(describe: (client: Client) => unknown): (caller: Caller) => unknown[] {
+  return ({ registry }: Caller): unknown[] => {
+    const clients = registry.list();
+    if (clients.length <= MAX_LISTED) return clients.map(describe);
+    const cause = `D-Bus cannot list more than ${MAX_LISTED} clients; use the commands of ${PROGRAM}`;
+    throw new BusError("LimitsExceeded", cause);
+  };
 }
 
-const SERVER: Interface<Registry> = {
+const SERVER: Interface<Caller> = {
   name: BUS_NAME,
   methods: {
     RemoveClient: { takes: ["o"], call: removeClient },
@@ -46,7 +51,7 @@ const SERVER: Interface<Registry> = {
   signals: { ClientNotFound: ["s", "s"] },
 };
 
-const MANAGER: Interface<Registry> = {
+const MANAGER: Interface<Caller> = {
   name: "org.freedesktop.DBus.ObjectManager",
   methods: {
     GetManagedObjects: {
@@ -58,18 +63,18 @@ const MANAGER: Interface<Registry> = {
 };
 
 const ROOT_OBJECT = withBasics([SERVER, MANAGER], (): string[] => ["clients"]);
-const FOLDER_OBJECT = withBasics([], (registry: Registry): string[] =>
+const FOLDER_OBJECT = withBasics([], ({ registry }: Caller): string[] =>
   registry.list().map(({ objectPath }: Client): string => objectPath.replace("/clients/", "")),
 );
 
-async function invoke<Target>(
-  object: Interface<Target>[],
-  target: Target,
+async function invoke<Subject>(
+  object: Interface<Subject>[],
+  target: Subject,
   call: Message,
 ): Promise<Reply> {
   const { member = "", body = [] } = call;
   const method = object.find(
-    ({ name, methods }: Interface<Target>): boolean =>
+    ({ name, methods }: Interface<Subject>): boolean =>
       (call.interface ?? name) === name && Object.hasOwn(methods, member),
   )?.methods[member];
   if (!method) throw new BusError("UnknownMethod", `${call.path} has no method ${member}`);
@@ -82,10 +87,10 @@ async function invoke<Target>(
   return gives ? { signature: gives, body: [result] } : {};
 }
 
-export async function answer(registry: Registry, call: Message): Promise<Reply> {
-  if (call.path === "/") return invoke(ROOT_OBJECT, registry, call);
-  if (call.path === "/clients") return invoke(FOLDER_OBJECT, registry, call);
-  return invoke(CLIENT_OBJECT, { registry, client: clientAt(registry, call.path) }, call);
+export async function answer(caller: Caller, call: Message): Promise<Reply> {
+  if (call.path === "/") return invoke(ROOT_OBJECT, caller, call);
+  if (call.path === "/clients") return invoke(FOLDER_OBJECT, caller, call);
+  return invoke(CLIENT_OBJECT, { ...caller, client: clientAt(caller.registry, call.path) }, call);
 }
 
 export function strangerSignal(keyId: string, address: string): Signal {

@@ -2,10 +2,13 @@
 import { createConnection, type DBusConnection, type Message, messageType } from "dbus-native";
 import { causeOf } from "../../base/errors";
 import { onAbort, sleep } from "../../base/wait";
-import type { Client, ClientEvent } from "../clients/client";
+import type { Client } from "../clients/client";
+import type { ClientEvent } from "../clients/keeper";
+import { NotSaved } from "../clients/operations";
 import type { Observer, Registry } from "../clients/registry";
+import { describeCaller } from "../control/caller";
 import { log } from "../log";
-import { answer, BUS_NAME, clientSignal, strangerSignal } from "./api";
+import { answer, BUS_NAME, clientSignal, MAX_LISTED, strangerSignal } from "./api";
 import { BusError, type Signal } from "./objects";
 
 const SYSTEM_BUS = "unix:path=/run/dbus/system_bus_socket";
@@ -81,27 +84,37 @@ class Bus implements Observer {
       if ((await this.#ask("GetConnectionUnixUser", "s", call.sender)) !== 0) {
         throw new BusError("AccessDenied", "only root may use the Mandos server");
       }
-      reply = { type: messageType.methodReturn, ...(await answer(this.#registry, call)) };
+      const pid = await this.#ask("GetConnectionUnixProcessID", "s", call.sender).catch(
+        (): number => 0,
+      );
+      const caller = {
+        registry: this.#registry,
+        by: `${describeCaller(0, Number(pid))} over D-Bus`,
+      };
+      reply = { type: messageType.methodReturn, ...(await answer(caller, call)) };
     } catch (error) {
-      const errorName = `${DAEMON}.Error.${error instanceof BusError ? error.kind : "Failed"}`;
+      const other = error instanceof NotSaved ? "IOError" : "Failed";
+      const errorName = `${DAEMON}.Error.${error instanceof BusError ? error.kind : other}`;
       reply = { type: messageType.error, errorName, signature: "s", body: [causeOf(error)] };
     }
     if ((call.flags ?? 0) & NO_REPLY_EXPECTED) return;
     this.#send({ ...reply, replySerial: call.serial, destination: call.sender });
   }
 
-  #emit(signal: Signal | undefined): void {
-    if (!signal || this.#connection.stream.writableLength > MAX_BACKLOG) return;
+  #emit(make: () => Signal | undefined): void {
+    const signal = this.#connection.stream.writableLength > MAX_BACKLOG ? undefined : make();
+    if (!signal) return;
     const { signature, body, ...head } = signal;
     this.#send({ type: messageType.signal, ...head, ...(signature && { signature, body }) });
   }
 
   clientEvent(client: Client, event: ClientEvent): void {
-    this.#emit(clientSignal(client, event));
+    if (this.#registry.size <= MAX_LISTED)
+      this.#emit((): Signal | undefined => clientSignal(client, event));
   }
 
   stranger(keyId: string, address: string): void {
-    this.#emit(strangerSignal(keyId, address));
+    this.#emit((): Signal => strangerSignal(keyId, address));
   }
 
   /** A mandos-monitor that outlives a restart follows these. */

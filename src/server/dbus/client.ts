@@ -3,7 +3,8 @@ import { Variant } from "dbus-native";
 import { causeOf } from "../../base/errors";
 import { mebibytes } from "../../base/text";
 import { MAX_BLOB_LENGTH } from "../../openpgp/limits";
-import type { Client, Edit, View } from "../clients/client";
+import type { View } from "../clients/keeper";
+import { change, decide, disable, enable, NotSaved, type Target } from "../clients/operations";
 import {
   asBoolean,
   asText,
@@ -11,23 +12,10 @@ import {
   TUNABLES,
   type TunableProperty,
 } from "../clients/properties";
-import type { Registry } from "../clients/registry";
-import { log } from "../log";
-import {
-  type ClientRecord,
-  checkedOk,
-  disabled,
-  enabled,
-  tunable,
-  withSecret,
-  withTunable,
-} from "../state/record";
+import { type ClientRecord, checkedOk, tunable, withSecret, withTunable } from "../state/record";
 import { BusError, type Interface, type Method, withBasics } from "./objects";
 
-export interface Target {
-  registry: Registry;
-  client: Client;
-}
+const MAX_LOGGED_LENGTH = 200;
 
 interface Property {
   name: string;
@@ -36,33 +24,22 @@ interface Property {
   set?(target: Target, value: unknown): unknown;
 }
 
-async function propose({ registry, client }: Target, edit: Edit): Promise<void> {
-  const problem = await registry.propose(client, edit);
-  if (problem) throw new BusError("IOError", `nothing was changed: ${problem}`);
-}
-
-/** Disables or removes a client, whatever the disk does. */
-export async function shutOut({ registry, client }: Target, edit: Edit): Promise<void> {
-  const problem = await registry.impose(client, edit);
-  if (problem) throw new BusError("IOError", `${client.name} is disabled, but: ${problem}`);
-}
-
-async function setEnabled(target: Target, value: unknown): Promise<void> {
-  await (asBoolean(value) ? propose(target, enabled) : shutOut(target, disabled));
-  log("NOTICE", `${value ? "enabled" : "disabled"} ${target.client.name} on request`);
+function setEnabled(target: Target, value: unknown): Promise<void> {
+  return asBoolean(value) ? enable(target) : disable(target);
 }
 
 function setChecking({ client }: Target, value: unknown): void {
-  if (asBoolean(value)) client.startChecker();
-  else client.stopChecker();
+  if (asBoolean(value)) void client.checks.now();
+  else client.checks.stop();
 }
 
 function setSecret(target: Target, value: unknown): Promise<void> {
   if (!Buffer.isBuffer(value) || value.length > MAX_BLOB_LENGTH) {
     throw new Error(`it must be bytes, and at most ${mebibytes(MAX_BLOB_LENGTH)}`);
   }
-  return propose(
+  return change(
     target,
+    "Secret",
     (record: ClientRecord): ClientRecord => withSecret(target.client.config, record, value),
   );
 }
@@ -74,8 +51,9 @@ function tunableProperty({ name, key, signature, check }: TunableProperty): Prop
     get: ({ config, record }: View): unknown => tunable(config, record, key),
     set(target: Target, given: unknown): Promise<void> {
       const value = check(given);
-      return propose(
+      return change(
         target,
+        `${name} is now ${JSON.stringify(value).slice(0, MAX_LOGGED_LENGTH)}`,
         (record: ClientRecord): ClientRecord =>
           withTunable(target.client.config, record, key, value),
       );
@@ -89,7 +67,8 @@ function timeProperty(name: string, key: TimeKey): Property {
   return { name, signature: "s", get: ({ record }: View): string => formatTime(record[key]) };
 }
 
-const bump = (target: Target): Promise<void> => propose(target, checkedOk);
+const bump = (target: Target): Promise<void> =>
+  change(target, "it counts as checked now", checkedOk);
 
 const PROPERTIES: Property[] = [
   ...TUNABLES.map(tunableProperty),
@@ -138,10 +117,7 @@ export const CLIENT: Interface<Target> = {
   methods: {
     Approve: {
       takes: ["b"],
-      call({ client }: Target, [value]: unknown[]): void {
-        client.approve(asBoolean(value));
-        log("NOTICE", `${value ? "approved" : "denied"} ${client.name} on request`);
-      },
+      call: (target: Target, [value]: unknown[]): void => decide(target, asBoolean(value)),
     },
     CheckedOK: { call: bump },
     // Older tools use these four.
@@ -192,7 +168,7 @@ const ACCESSORS: Record<string, Method<Target>> = {
       try {
         await set(target, value);
       } catch (error) {
-        throw error instanceof BusError
+        throw error instanceof NotSaved
           ? error
           : new BusError("InvalidArgs", `${name}: ${causeOf(error)}`);
       }

@@ -5,6 +5,7 @@ import {
   bindToLink,
   closeOnExec,
   descriptorLimit,
+  descriptorOf,
   isIpv6Only,
   listenWithLongQueue,
   localEndpoint,
@@ -27,11 +28,16 @@ const SPARE_SHARE = 0.25;
 export interface Listening extends Endpoint {
   /** False when IPv4 clients cannot reach it. */
   takesIpv4: boolean;
+  fd: number;
+  /** Closes it, and listens on the same port anew. A socket that we were handed lacks this. */
+  renew?(): Listening;
 }
 
 type Socket = Bun.Socket<Session>;
-/** The runtime's type definitions omit `fd`. */
-const descriptorOf = (socket: object): number => (socket as { fd: number }).fd;
+
+export function causeOfBind(error: unknown): string {
+  return BIND_ERRORS[codeOf(error)] ?? causeOf(error);
+}
 
 const BIND_ERRORS: Record<string, string> = {
   EADDRINUSE: "another program listens there",
@@ -91,6 +97,7 @@ function finish(fd: number, link: string): Listening {
   const local = localEndpoint(fd);
   return {
     ...local,
+    fd,
     takesIpv4: !isIpv6(local.address) || (local.address === "::" && !isIpv6Only(fd)),
   };
 }
@@ -113,12 +120,19 @@ export function listen(settings: Settings, passed: number[], service: () => Serv
     });
   }
   const hostname = hostToBind(settings);
-  const port = settings.port ?? 0;
-  try {
-    return [finish(descriptorOf(Bun.listen({ hostname, port, socket })), settings.interface)];
-  } catch (error) {
-    throw new Fatal(
-      `cannot listen on ${hostname} port ${port}: ${BIND_ERRORS[codeOf(error)] ?? causeOf(error)}`,
-    );
-  }
+  const open = (port: number): Listening => {
+    let listener: Bun.TCPSocketListener<Session>;
+    try {
+      listener = Bun.listen({ hostname, port, socket });
+    } catch (error) {
+      throw new Fatal(`cannot listen on ${hostname} port ${port}: ${causeOfBind(error)}`);
+    }
+    const listening = finish(descriptorOf(listener), settings.interface);
+    const renew = (): Listening => {
+      listener.stop();
+      return open(listening.port);
+    };
+    return { ...listening, renew };
+  };
+  return [open(settings.port ?? 0)];
 }

@@ -45,14 +45,10 @@ interface ServerInside {
 const ECHOES = 16;
 const places = new Map<string, Place>();
 
-// ciao reports on the console, with names from the network in it, and lets some promises go.
-// Trouble with announcing must not end the serving of secrets.
+// ciao reports on the console, with names from the network in it.
 for (const method of ["log", "warn", "error"] as const) {
   console[method] = (text: unknown): void => warnOfStranger(`mDNS: ${text}`);
 }
-process.on("unhandledRejection", (error: unknown): void =>
-  warnOfStranger(`internal error: ${causeOf(error)}`),
-);
 
 (NetworkManager.prototype as unknown as ManagerInside).getCurrentNetworkInterfaces =
   async function (this: ManagerInside): Promise<Map<string, NetworkInterface>> {

@@ -4,11 +4,13 @@ import { canonicalAddress } from "../../linux/address";
 import { TlsClient } from "../../tls/client";
 import type { Policy } from "../../tls/priority";
 import { keyId } from "../../tls/spki";
+import { audit, counts } from "../audit";
 import { Alarm } from "../clients/alarm";
-import type { Client, Refusal } from "../clients/client";
+import type { Client } from "../clients/client";
+import type { Refusal } from "../clients/keeper";
 import type { Registry } from "../clients/registry";
 import { log, warnOfStranger } from "../log";
-import { type ClientRecord, secretOf } from "../state/record";
+import { type ClientRecord, grantedUntil, secretOf } from "../state/record";
 import type { Crowd } from "./crowd";
 import { parseGreeting } from "./greeting";
 
@@ -106,6 +108,7 @@ export class Session {
       known.add(this, id)?.drop(`too many connections of ${client.name} are open`);
       await this.#serve(tls, id, client);
     } else {
+      counts.unknownKeys++;
       warnOfStranger(`${this.#address} has the key ID ${id.toLowerCase()}, which no client has`);
       registry.observer?.stranger(id, this.#address);
     }
@@ -119,26 +122,26 @@ export class Session {
     const { registry } = this.#service;
     const { signal } = this.#hangUp;
     const who = `${client.name} at ${this.#address}`;
-    let refusal = await client.decide(signal);
+    const party = { client: client.name, address: this.#address };
+    let refusal = await client.decide(this.#address, signal);
     if (!refusal && !signal.aborted && registry.withKey(id) === client) {
-      await registry.impose(client, (record: ClientRecord, now: number): ClientRecord => {
-        if (record.expires === null) return record;
-        return {
-          ...record,
-          expires: Math.max(record.expires, now + client.get("extendedTimeout")),
-        };
-      });
+      await registry.impose(
+        client,
+        (record: ClientRecord, now: number): ClientRecord =>
+          grantedUntil(record, now + client.get("extendedTimeout")),
+      );
     }
     // It may have been disabled, or given another key, while we waited.
     if (!client.record.enabled || registry.withKey(id) !== client) refusal ??= "Disabled";
     if (signal.aborted) {
       log("INFO", `${who} hung up while it waited`);
     } else if (refusal) {
-      warnOfStranger(`refused ${who}: ${REFUSALS[refusal]}`);
+      const message = `refused ${who}: ${REFUSALS[refusal]}`;
+      audit({ event: "refused", ...party, message }, client.throttle);
       registry.tell(client, { type: "rejected", reason: refusal });
     } else {
       tls.send(secretOf(client.config, client.record));
-      log("INFO", `sending the secret to ${who}`);
+      audit({ event: "served", ...party, message: `sending the secret to ${who}` });
       registry.tell(client, { type: "gotSecret" });
     }
   }

@@ -1,17 +1,14 @@
 /** Keeps `_mandos._tcp` announced on every link that can reach us, as links come and go. */
-import { causeOf } from "../../base/errors";
-import { Bell } from "../../base/wait";
+import { settles } from "../../base/wait";
 import { isIpv6, isLinkLocal } from "../../linux/address";
-import { adoptStream } from "../../linux/adopt";
-import { type Address, type Link, LinkFlag, listLinks } from "../../linux/netlink";
-import { openChangeFeed } from "../../linux/netlink-messages";
+import { type Address, type Link, LinkFlag } from "../../linux/netlink";
 import type { Settings } from "../config/settings";
 import { log } from "../log";
+import { followLinks } from "./links";
 import type { Listening } from "./listener";
 import { announceOn, type Place } from "./responder";
 
-/** In case the kernel's notifications were lost. */
-const RESCAN_MS = 15_000;
+const GOODBYE_MS = 5000;
 const MULTICAST = 0x1000;
 const NEEDED_FLAGS = LinkFlag.up | LinkFlag.carrier | MULTICAST;
 
@@ -31,52 +28,35 @@ function placeOn(link: Link, listening: Listening, only: string): Place[] {
   return ipv6 || ipv4 ? [{ index: link.index, name: link.name, ipv6, ipv4 }] : [];
 }
 
-/** Resolves after an abort, once the goodbyes have been sent. */
+/**
+ * Resolves after an abort, once the goodbyes have been sent. When `generation` has changed, all
+ * announcements start over at the next look at the links.
+ */
 export async function announce(
   settings: Settings,
   listening: Listening,
+  generation: () => number,
   signal: AbortSignal,
 ): Promise<void> {
-  const changed = new Bell();
   const announced = new Map<string, () => Promise<void>>();
-  let isStale = false;
-  let feed: Bun.Socket | undefined;
-  const handlers: Bun.SocketHandler<undefined> = {
-    data(): void {
-      isStale = true;
-      changed.ring();
-    },
-    close(): void {
-      feed = undefined;
-    },
-  };
-  const update = async (places: Place[]): Promise<void> => {
-    const wanted = new Map(
-      places.map((place: Place): [string, Place] => [JSON.stringify(place), place]),
-    );
+  let isFirst = true;
+  const update = async (links: Link[]): Promise<void> => {
+    const wanted = new Map<string, Place>();
+    for (const link of links)
+      for (const place of placeOn(link, listening, settings.interface))
+        wanted.set(JSON.stringify([place, generation()]), place);
     const goodbyes: Promise<void>[] = [];
     for (const [key, withdraw] of announced) {
       if (!wanted.has(key) && announced.delete(key)) goodbyes.push(withdraw());
     }
-    await Promise.all(goodbyes);
+    await settles(Promise.all(goodbyes), GOODBYE_MS);
     for (const [key, place] of wanted) {
       if (!announced.has(key))
         announced.set(key, announceOn(place, settings.servicename, listening.port));
     }
+    if (isFirst && announced.size === 0) log("WARNING", "there is no link to announce on yet");
+    isFirst = false;
   };
-  for (let isFirst = true; !signal.aborted; isFirst = false) {
-    isStale = false;
-    try {
-      feed ??= await adoptStream(openChangeFeed(), handlers);
-      await update(
-        listLinks().flatMap((link: Link): Place[] => placeOn(link, listening, settings.interface)),
-      );
-      if (isFirst && announced.size === 0) log("WARNING", "there is no link to announce on yet");
-    } catch (error) {
-      log("ERROR", `cannot announce the service: ${causeOf(error)}`);
-    }
-    if (!isStale) await changed.wait(signal, RESCAN_MS);
-  }
-  feed?.terminate();
+  await followLinks("announce the service", signal, update);
   await update([]);
 }

@@ -11,11 +11,14 @@ import {
 } from "node:fs";
 import { causeOf, codeOf, Exit, Fatal } from "../../base/errors";
 import { readLimited } from "../../base/files";
+import { PROGRAM } from "../log";
 import { decodeState, NewerFormat, type Piece, type State } from "./format";
 
 const { O_CREAT, O_EXCL, O_NOFOLLOW, O_RDWR } = constants;
 const MAX_LENGTH = 2 ** 30;
 const LEAST_SPARE = 64 * 1024;
+
+export const WAYS_OUT = `import the output of "mandos-ctl --dump-json" with "${PROGRAM} --import-json FILE", or start once with --no-restore, which enables every client that clients.conf enables`;
 
 function writeAt(fd: number, bytes: Buffer, offset: number): void {
   for (let done = 0; done < bytes.length; ) {
@@ -44,14 +47,14 @@ export class Copy {
   }
 
   /** Call it once. It gives the state, or why there is none. */
-  read(): State | string {
+  read(maySkipNewer: boolean): State | string {
     if (this.#fd === undefined) return `${this.path}: it is missing`;
     try {
       return decodeState(readLimited(this.#fd, MAX_LENGTH));
     } catch (error) {
       const problem = `${this.path}: ${causeOf(error)}`;
-      if (error instanceof NewerFormat)
-        throw new Fatal(problem, Exit.failure, "upgrade this program");
+      if (error instanceof NewerFormat && !maySkipNewer)
+        throw new Fatal(problem, Exit.failure, `upgrade this program, ${WAYS_OUT}`);
       return problem;
     }
   }

@@ -1,13 +1,19 @@
 /** Turns the output of `mandos-ctl --dump-json` into records. */
 import { causeOf } from "../../base/errors";
 import { asBoolean, asInteger, asText, TUNABLES } from "../clients/properties";
-import type { ClientConfig } from "../config/clients";
-import { type ClientRecord, disabled, merged, withTunable } from "./record";
+import type { ClientConfig, Tunables } from "../config/clients";
+import { barOf, type ClientRecord, disabled, tunable, withTunable } from "./record";
+import { identityOf, type Roster } from "./roster";
 
 type Fields = Record<string, unknown>;
 
-export interface Imported {
-  records: ClientRecord[];
+/** The dump may be older than the file, so of these the stricter value counts. */
+const IS_STRICTER: { [Key in keyof Tunables]?: (value: unknown, other: unknown) => boolean } = {
+  approvedByDefault: (value: unknown): boolean => value === false,
+  approvalDelay: (value: unknown, other: unknown): boolean => Number(value) > Number(other),
+};
+
+export interface Imported extends Roster {
   warnings: string[];
 }
 
@@ -37,7 +43,12 @@ function parseDump(text: string): Map<string, Fields> {
   return new Map(Object.entries(dump) as [string, Fields][]);
 }
 
-function convert(config: ClientConfig, fields: Fields, start: ClientRecord): ClientRecord {
+function convert(
+  config: ClientConfig,
+  fields: Fields,
+  start: ClientRecord,
+  warnings: string[],
+): ClientRecord {
   const field = <T>(name: string, check: (value: unknown) => T): T => {
     try {
       return check(fields[name]);
@@ -47,7 +58,15 @@ function convert(config: ClientConfig, fields: Fields, start: ClientRecord): Cli
   };
   let record = start;
   for (const { name, key, check } of TUNABLES) {
-    record = withTunable(config, record, key, field(name, check));
+    const [dumped, ours] = [field(name, check), tunable(config, start, key)];
+    if (dumped === ours) continue;
+    const isKept = IS_STRICTER[key]?.(ours, dumped);
+    if (!isKept) record = withTunable(config, record, key, dumped);
+    const [there, here] = [dumped, ours].map((value: unknown): string => JSON.stringify(value));
+    const outcome = isKept ? `keeping ${here}, which is stricter` : `taking ${there}`;
+    warnings.push(
+      `${name} of "${config.name}" is ${there} in the dump and ${here} here; ${outcome}`,
+    );
   }
   record = {
     ...record,
@@ -64,31 +83,51 @@ function convert(config: ClientConfig, fields: Fields, start: ClientRecord): Cli
   return record.enabled ? record : disabled(record);
 }
 
-/** In doubt a client is disabled: that takes one command to undo, and a leaked secret does not. */
+/** The keys that are disabled in the dump, with the names that they have there. */
+function disabledKeys(dump: Map<string, Fields>): Map<string, string> {
+  const keys = new Map<string, string>();
+  for (const [name, { KeyID: id, Enabled: isEnabled }] of dump) {
+    const keyId = typeof id === "string" ? id.toUpperCase() : "";
+    if (isEnabled !== true && isEnabled !== 1) keys.set(identityOf({ keyId, name }), name);
+  }
+  return keys;
+}
+
+/**
+ * `own` is what we would start with, and `known` are the names in our own state. In doubt a client
+ * is disabled: that takes one command to undo, and a leaked secret does not.
+ */
 export function importDump(
   text: string,
   configs: ClientConfig[],
-  saved: Map<string, ClientRecord>,
-  now: number,
+  own: Roster,
+  known: Set<string>,
 ): Imported {
   const dump = parseDump(text);
-  const unmatched = new Set(dump.keys());
+  const barred = disabledKeys(dump);
   const warnings: string[] = [];
-  const records = configs.map((config: ClientConfig): ClientRecord => {
-    const { name } = config;
-    const fields = dump.get(name);
-    const own = merged(config, saved.get(name), now);
-    unmatched.delete(name);
-    if (!fields) {
-      if (saved.has(name)) return own;
-      warnings.push(`"${name}" is not in the dump, so it starts disabled`);
-      return disabled(own);
-    }
-    const record = convert(config, fields, own);
-    if (!record.enabled || own.enabled || !saved.has(name)) return record;
-    warnings.push(`"${name}" is enabled in the dump but was disabled here, and stays so`);
-    return disabled(record);
+  const records = own.records.map((start: ClientRecord, index: number): ClientRecord => {
+    const config = configs[index] as ClientConfig;
+    const fields = dump.get(config.name);
+    const record = fields ? convert(config, fields, start, warnings) : start;
+    const disable = (reason: string): ClientRecord => {
+      if (record.enabled || start.enabled) warnings.push(`"${config.name}" ${reason}`);
+      return disabled(record);
+    };
+    if (!fields && !known.has(config.name))
+      return disable("is not in the dump, so it starts disabled");
+    if (!record.enabled || barred.has(identityOf(start)))
+      return disable("is disabled in the dump, by its name or its key, and stays so");
+    return start.enabled
+      ? record
+      : disable("is enabled in the dump but disabled here, and stays so");
   });
-  for (const name of unmatched) warnings.push(`"${name}" is not in clients.conf, and is left out`);
-  return { records, warnings };
+  const names = new Set(records.map(({ name }: ClientRecord): string => name));
+  for (const name of dump.keys())
+    if (!names.has(name)) warnings.push(`"${name}" is not in clients.conf, and is left out`);
+  for (const record of records) barred.delete(identityOf(record));
+  const retired = [...barred].map(
+    ([key, name]: [string, string]): ClientRecord => barOf(name, key.startsWith("[") ? "" : key),
+  );
+  return { records, retired: [...own.retired, ...retired], warnings };
 }

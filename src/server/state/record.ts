@@ -2,7 +2,7 @@
 import { createHmac } from "node:crypto";
 import { xchacha20poly1305 } from "@noble/ciphers/chacha.js";
 import { type Cipher, managedNonce } from "@noble/ciphers/utils.js";
-import type { ClientConfig, Tunables } from "../config/clients";
+import type { ClientConfig, Enrolment, Tunables } from "../config/clients";
 
 /** A run-time value, which holds for as long as the file still has the value that it replaced. */
 interface Override<T> {
@@ -18,10 +18,14 @@ export type Overrides = { [Key in keyof Tunables]?: Override<Tunables[Key]> } & 
 /** Times are milliseconds since 1970. */
 export interface ClientRecord {
   name: string;
+  /** Empty for a client that has only a fingerprint, and in a record from format 1. */
+  keyId: string;
   enabled: boolean;
   enabledInFile: boolean;
-  /** After `mandos-ctl --remove`, a digest of the enrolment that was removed. */
+  /** After a removal, the digests of the enrolments that were removed, split by spaces. */
   removed: string | null;
+  /** It was disabled when it was removed, and its key stays so. */
+  barsKey?: boolean;
   created: number;
   lastEnabled: number | null;
   expires: number | null;
@@ -35,13 +39,13 @@ export interface ClientRecord {
 
 export const CheckerStatus = { ok: 0, killed: -1, none: -2 } as const;
 
-function derive({ secret }: ClientConfig, purpose: string): Buffer {
+function derive({ secret }: Enrolment, purpose: string): Buffer {
   return createHmac("sha256", Buffer.from(secret, "base64")).update(purpose).digest();
 }
 
 const secretDigest = (config: ClientConfig): string => derive(config, "digest").toString("hex");
 
-const enrolment = (config: ClientConfig): string =>
+const enrolment = (config: Enrolment): string =>
   derive(config, `enrolment ${config.keyId} ${config.enabled}`).toString("hex");
 
 /** Keyed by the secret in clients.conf, so the state alone gives nothing away. */
@@ -97,7 +101,26 @@ export function disabled(record: ClientRecord): ClientRecord {
 }
 
 export function removed(config: ClientConfig, record: ClientRecord): ClientRecord {
-  return { ...disabled(record), removed: enrolment(config) };
+  const digests = [config, ...(config.replaced ? [config.replaced] : [])].map(enrolment);
+  return { ...disabled(record), removed: digests.join(" ") };
+}
+
+/** Whether it was removed, and the section has been enrolled anew since. */
+export function isOutdated(config: ClientConfig, record: ClientRecord): boolean {
+  return !!record.removed && !record.removed.includes(enrolment(config));
+}
+
+/** No check has failed since the last that succeeded, or since it was new. */
+export function isWell({ lastCheckerStatus }: ClientRecord): boolean {
+  return lastCheckerStatus === CheckerStatus.ok || lastCheckerStatus === CheckerStatus.none;
+}
+
+export function postponed(record: ClientRecord, ms: number): ClientRecord {
+  return record.expires === null ? record : { ...record, expires: record.expires + Math.round(ms) };
+}
+
+export function grantedUntil(record: ClientRecord, time: number): ClientRecord {
+  return record.enabled && (record.expires ?? 0) < time ? { ...record, expires: time } : record;
 }
 
 export function checkedOk(record: ClientRecord, now: number): ClientRecord {
@@ -105,22 +128,31 @@ export function checkedOk(record: ClientRecord, now: number): ClientRecord {
   return { ...record, lastCheckedOk: now, lastCheckerStatus: CheckerStatus.ok, expires };
 }
 
-function fresh(config: ClientConfig, now: number): ClientRecord {
-  const record: ClientRecord = {
-    name: config.name,
+/** The record of a disabled key of which nothing else is known. */
+export function barOf(name: string, keyId: string): ClientRecord {
+  return {
+    name,
+    keyId,
     enabled: false,
-    enabledInFile: config.enabled,
+    enabledInFile: true,
     removed: null,
-    created: now,
+    created: 0,
     lastEnabled: null,
     expires: null,
-    timeout: config.timeout,
+    timeout: 0,
     lastCheckedOk: null,
     lastCheckerStatus: CheckerStatus.none,
     lastApprovalRequest: null,
     overrides: {},
   };
-  return config.enabled ? enabled(record, now) : record;
+}
+
+function fresh(
+  { name, keyId, timeout, enabled: enabledInFile }: ClientConfig,
+  now: number,
+): ClientRecord {
+  const record = { ...barOf(name, keyId), enabledInFile, created: now, timeout };
+  return enabledInFile ? enabled(record, now) : record;
 }
 
 /** Run-time changes win, except where the line in clients.conf has changed since they were made. */
@@ -129,7 +161,7 @@ export function merged(
   saved: ClientRecord | undefined,
   now: number,
 ): ClientRecord {
-  if (!saved || (saved.removed && saved.removed !== enrolment(config))) return fresh(config, now);
+  if (!saved || isOutdated(config, saved)) return fresh(config, now);
   const overrides: Overrides = { ...saved.overrides };
   for (const key of Object.keys(overrides) as (keyof Overrides)[]) {
     const inFile = key === "secret" ? secretDigest(config) : config[key];
@@ -140,22 +172,24 @@ export function merged(
   if (expires !== null && timeout > saved.timeout) expires += timeout - saved.timeout;
   // A shorter timeout counts from now, so that an edit does not disable healthy clients at once.
   if (expires !== null && timeout < saved.timeout) expires = Math.min(expires, now + timeout);
-  const record = { ...saved, overrides, timeout, expires, enabledInFile: config.enabled };
-  if (config.enabled === saved.enabledInFile) return record;
+  let record: ClientRecord = { ...saved, keyId: config.keyId, overrides, timeout, expires };
+  // A machine that was installed anew could not answer checks meanwhile.
+  if (config.keyId !== saved.keyId) record = grantedUntil(record, now + timeout);
+  if (config.enabled === saved.enabledInFile || (config.enabled && config.lacksDefaults))
+    return record;
+  record = { ...record, enabledInFile: config.enabled };
   return config.enabled ? enabled(record, now) : disabled(record);
 }
 
 /**
- * After the server was down. A client that ran out of time meanwhile gets a new timeout if its last
- * check had succeeded, or else no machine would boot after a long power cut.
+ * After the server was down. A client that was well gets a whole timeout, or else a power cut would
+ * disable the machines that it switched off.
  */
 export function resumed(config: ClientConfig, record: ClientRecord, now: number): ClientRecord {
   if (!record.enabled) return record;
-  if (record.expires !== null && record.expires > now) {
-    // A clock that was set back must not lend a client more time than it can ever have.
-    const longest = Math.max(record.timeout, tunable(config, record, "extendedTimeout"));
-    return { ...record, expires: Math.min(record.expires, now + longest) };
-  }
-  const wasWell = record.lastCheckerStatus === CheckerStatus.ok;
-  return wasWell ? { ...record, expires: now + record.timeout } : disabled(record);
+  // A clock that was set back must not lend a client more time than it can ever have.
+  const longest = Math.max(record.timeout, tunable(config, record, "extendedTimeout"));
+  const expires = Math.min(record.expires ?? now, now + longest);
+  if (isWell(record)) return grantedUntil({ ...record, expires }, now + record.timeout);
+  return expires > now ? { ...record, expires } : disabled(record);
 }

@@ -4,15 +4,21 @@ import { join } from "node:path";
 import { causeOf, codeOf, Exit, Fatal } from "../../base/errors";
 import { readLimited } from "../../base/files";
 import { decodeText } from "../../base/text";
+import { audit } from "../audit";
+import { auditChanges } from "../clients/changes";
+import { STEP_MS } from "../clients/drift";
 import type { ClientConfig } from "../config/clients";
-import { log, PROGRAM } from "../log";
+import { log } from "../log";
+import { WAYS_OUT } from "./copy";
 import { type Imported, importDump } from "./dump";
-import { type ClientRecord, disabled, merged, resumed } from "./record";
+import type { State } from "./format";
+import { type ClientRecord, disabled, postponed, resumed } from "./record";
+import { NO_ROSTER, type Roster, reconcile } from "./roster";
+import { stampNow, stepBetween } from "./stamp";
 import type { Store } from "./store";
 
 const PICKLE = "clients.pickle";
 const MAX_LENGTH = 256 * 2 ** 20;
-const WAYS_OUT = `import the output of "mandos-ctl --dump-json" with "${PROGRAM} --import-json FILE", or start once with --no-restore, which enables every client that clients.conf enables`;
 
 /** Debian's state is a Python pickle, which we cannot read. We only notice when it changes. */
 function predecessorIn(directory: string): string | null {
@@ -25,20 +31,31 @@ function predecessorIn(directory: string): string | null {
   }
 }
 
-function applyMarks(store: Store, records: ClientRecord[]): ClientRecord[] {
+/** The saved roster as of now: with the marks of a failing disk, and without steps of the clock. */
+function savedRoster(store: Store, state: State | undefined, configs: ClientConfig[]): Roster {
   const isMarked = store.readMarks();
-  return records.map(
-    (one: ClientRecord): ClientRecord => (isMarked(one.name) ? disabled(one) : one),
-  );
+  const step = state?.stamp ? stepBetween(state.stamp, stampNow()) : 0;
+  const update = (record: ClientRecord): ClientRecord =>
+    isMarked(record) ? disabled(record) : postponed(record, Math.abs(step) < STEP_MS ? 0 : step);
+  const saved = {
+    records: state?.records.map(update) ?? [],
+    retired: state?.retired.map(update) ?? [],
+  };
+  const { records, retired } = reconcile(configs, saved, Date.now());
+  return {
+    records: records.map(
+      (one: ClientRecord): ClientRecord => (isMarked(one) ? disabled(one) : one),
+    ),
+    retired,
+  };
 }
 
-/** One record for each of `configs`, in their order. Nothing is written yet. */
-export function restore(store: Store, configs: ClientConfig[], isWanted: boolean): ClientRecord[] {
-  const { state, problems } = store.read();
+/** Nothing is written yet. */
+export function restore(store: Store, configs: ClientConfig[], isWanted: boolean): Roster {
+  const { state, problems } = store.read(!isWanted);
   const now = Date.now();
   store.predecessor = predecessorIn(store.path);
-  if (!isWanted)
-    return configs.map((one: ClientConfig): ClientRecord => merged(one, undefined, now));
+  if (!isWanted) return reconcile(configs, NO_ROSTER, now);
   if (!state && problems.length > 0) {
     throw new Fatal(
       `no whole copy of the state is left (${problems.join("; ")}), so we cannot tell which clients are disabled`,
@@ -54,33 +71,36 @@ export function restore(store: Store, configs: ClientConfig[], isWanted: boolean
     );
   }
   for (const problem of problems) log("WARNING", `${problem}; using the other copy`);
-  const records = configs.map((config: ClientConfig): ClientRecord => {
-    const before = merged(config, state?.records.get(config.name), now);
-    const after = resumed(config, before, now);
-    if (before.enabled && !after.enabled) {
-      log(
-        "WARNING",
-        `disabled ${config.name}: its time ran out, and its last check had not succeeded`,
-      );
+  const saved = savedRoster(store, state, configs);
+  const records = saved.records.map(
+    (record: ClientRecord, index: number): ClientRecord =>
+      resumed(configs[index] as ClientConfig, record, now),
+  );
+  if (state) {
+    auditChanges(state.records, saved.records, "a change of the files while we were down");
+    for (const [index, { name, enabled }] of records.entries()) {
+      if (enabled || !saved.records[index]?.enabled) continue;
+      const message = `disabled ${name}: its time ran out, and its last check had not succeeded`;
+      audit({ event: "disabled", client: name, message });
     }
-    return after;
-  });
-  return applyMarks(store, records);
+  }
+  return { ...saved, records };
 }
 
 /** Saves the dump in `path`, or on stdin for "-", as our state. */
 export function importFile(store: Store, configs: ClientConfig[], path: string): ClientRecord[] {
-  const saved = store.read().state?.records ?? new Map();
+  const { state, problems } = store.read(true);
+  const known = new Set(state?.records.map(({ name }: ClientRecord): string => name));
   let imported: Imported;
   try {
     const text = decodeText(readLimited(path === "-" ? 0 : path, MAX_LENGTH));
-    imported = importDump(text, configs, saved, Date.now());
+    imported = importDump(text, configs, savedRoster(store, state, configs), known);
   } catch (error) {
     throw new Fatal(`cannot import ${path}: ${causeOf(error)}`, Exit.usage);
   }
-  const records = applyMarks(store, imported.records);
   store.predecessor = predecessorIn(store.path);
-  store.write((): ClientRecord[] => records);
+  store.write((): Roster => imported);
+  for (const problem of state ? [] : problems) log("WARNING", `${problem}; it is replaced`);
   for (const warning of imported.warnings) log("WARNING", warning);
-  return records;
+  return imported.records;
 }

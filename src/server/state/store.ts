@@ -7,11 +7,13 @@ import { closeSync, constants, fchownSync, fsyncSync, mkdirSync, openSync, rmSyn
 import { join } from "node:path";
 import { causeOf, codeOf, Fatal } from "../../base/errors";
 import { listIfPresent } from "../../base/files";
-import { lock, type User } from "../../linux/service";
+import { lock, type User, unlessPowerless } from "../../linux/service";
 import { log } from "../log";
 import { Copy } from "./copy";
 import { encodeAppend, encodeWhole, type Piece, type State, type Tail } from "./format";
 import type { ClientRecord } from "./record";
+import { identityOf, type Roster } from "./roster";
+import { stampNow } from "./stamp";
 
 const { O_DIRECTORY, O_NOFOLLOW, O_RDONLY } = constants;
 
@@ -37,7 +39,7 @@ export class Store {
       this.#directory = openSync(path, O_RDONLY | O_DIRECTORY);
       lock(this.#directory);
       this.#marks = openSync(join(path, "disabled"), O_RDONLY | O_DIRECTORY | O_NOFOLLOW);
-      if (user) fchownSync(this.#marks, user.uid, user.gid);
+      if (user) unlessPowerless((): void => fchownSync(this.#marks, user.uid, user.gid));
     } catch (error) {
       const isLocked = ["EAGAIN", "EWOULDBLOCK"].includes(codeOf(error));
       const cause = isLocked ? "another server is using it" : causeOf(error);
@@ -55,13 +57,18 @@ export class Store {
     return this.#tail !== undefined;
   }
 
+  /** The directory by a short path, which works whoever we are by now. */
+  get heldPath(): string {
+    return `/proc/self/fd/${this.#directory}`;
+  }
+
   get #marksPath(): string {
     return `/proc/self/fd/${this.#marks}`;
   }
 
   /** The newest whole copy, if any, and what is wrong with the others. */
-  read(): { state: State | undefined; problems: string[] } {
-    const found = this.#copies.map((copy: Copy): State | string => copy.read());
+  read(maySkipNewer: boolean): { state: State | undefined; problems: string[] } {
+    const found = this.#copies.map((copy: Copy): State | string => copy.read(maySkipNewer));
     const problems = found.filter((one: State | string): one is string => typeof one === "string");
     const [first, second] = found.map((one: State | string): State | undefined =>
       typeof one === "string" ? undefined : one,
@@ -73,13 +80,13 @@ export class Store {
   }
 
   /** Durable on return. Without `changed`, or without room to append it, `all` is written. */
-  write(all: () => ClientRecord[], changed?: ClientRecord[]): void {
-    const sequence = ++this.#sequence;
-    const appended = this.#tail && changed && encodeAppend(this.#tail, changed, sequence);
+  write(all: () => Roster, changed?: ClientRecord[]): void {
+    const mark = { sequence: ++this.#sequence, stamp: stampNow() };
+    const appended = this.#tail && changed && encodeAppend(this.#tail, changed, mark);
     const fits = ({ offset, bytes }: Piece): boolean =>
       this.#copies.every(({ size }: Copy): boolean => offset + bytes.length <= size);
     const piece =
-      appended && fits(appended) ? appended : encodeWhole(all(), sequence, this.predecessor);
+      appended && fits(appended) ? appended : encodeWhole(all(), mark, this.predecessor);
     this.#tail = undefined;
     for (const [index, copy] of this.#copies.entries()) {
       try {
@@ -102,15 +109,18 @@ export class Store {
    * The last resort where even writing in place fails, as on a full copy-on-write file system: an
    * empty file, which needs no data block, keeps the client disabled at the next start.
    */
-  markDisabled(name: string): void {
-    closeSync(openSync(join(this.#marksPath, markName(name)), "w", 0o600));
+  markDisabled(record: ClientRecord): void {
+    closeSync(openSync(join(this.#marksPath, markName(identityOf(record))), "w", 0o600));
     fsyncSync(this.#marks);
   }
 
-  /** Tells which names `markDisabled` has been called for since the last good write. */
-  readMarks(): (name: string) => boolean {
+  /** Tells which records `markDisabled` has been called for since the last good write. */
+  readMarks(): (record: ClientRecord) => boolean {
     const marks = new Set(listIfPresent(this.#marksPath));
-    return (name: string): boolean => marks.size > 0 && marks.has(markName(name));
+    // Beside format 1, a mark stands for a name.
+    return (record: ClientRecord): boolean =>
+      marks.size > 0 &&
+      [identityOf(record), record.name].some((text: string): boolean => marks.has(markName(text)));
   }
 
   #clearMarks(): void {
