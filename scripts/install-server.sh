@@ -20,6 +20,9 @@ file 644 "$from/$name.dbus.conf" "$bus/dbus-1/system.d/$name.conf"
 into "$prefix/share/man/man8" "$from/$name.8"
 into "$prefix/share/doc/$name" docs/server.md docs/server-reference.md
 
-if [ "$action" = uninstall ]; then
-	rmdir "$destdir$units/mandos.service.d" "$destdir$prefix/share/doc/$name" 2>/dev/null || true
+# With this directory, a new server starts without a clients.conf.
+if [ "$action" = install ]; then
+	case $prefix in /usr | /usr/local) mkdir -p "$destdir/etc/mandos/clients.d" ;; esac
+else
+	rmdir "$destdir/etc/mandos/clients.d" "$destdir$units/mandos.service.d" "$destdir$prefix/share/doc/$name" 2>/dev/null || true
 fi

@@ -50,6 +50,14 @@ function selfTest(): void {
   print("self-test passed\n");
 }
 
+/** Of a client's fields, these are no settings. One of them holds a secret. */
+const INNER = {
+  replaced: undefined,
+  file: undefined,
+  hasSwitch: undefined,
+  lacksDefaults: undefined,
+};
+
 export function check(source: Source): void {
   selfTest();
   const exists = (name: string): boolean => existsSync(`${CONFIG_DIRECTORY}/${name}`);
@@ -61,9 +69,9 @@ export function check(source: Source): void {
   for (const warning of warnings) log("WARNING", warning);
   if (settings.debug) {
     print(`${printable(JSON.stringify(settings))}\n`);
-    for (const { secret, replaced: _, file: __, lacksDefaults: ___, ...rest } of clients) {
+    for (const { secret, ...rest } of clients) {
       const secretSha256 = createHash("sha256").update(secret, "base64").digest("hex");
-      print(`${printable(JSON.stringify({ ...rest, secretSha256 }))}\n`);
+      print(`${printable(JSON.stringify({ ...rest, ...INNER, secretSha256 }))}\n`);
     }
   }
   print(`the configuration is valid; clients: ${clients.length}\n`);

@@ -4,6 +4,7 @@ import { parsePriority } from "../tls/priority";
 import { type AuditEvent, listeners } from "./audit";
 import type { Invocation } from "./cli";
 import { Registry } from "./clients/registry";
+import { refuseLostState } from "./config/last-good";
 import type { Loaded } from "./config/load";
 import { listenForCommands } from "./control/socket";
 import { giveUpRoot, mayBecome, reportReady, serviceUser, writePidFile } from "./daemon";
@@ -14,7 +15,7 @@ import { log, setLevel } from "./log";
 import { serveMetrics } from "./metrics";
 import { type Listening, listen, newService } from "./network/listener";
 import type { Service } from "./network/session";
-import { stayTied } from "./network/tie";
+import { stayTied, tiedLink } from "./network/tie";
 import { Running } from "./reload";
 import { restore } from "./state/restore";
 import type { Roster } from "./state/roster";
@@ -35,6 +36,7 @@ function start(
   events.command = settings.event_command;
   listeners.add((event: AuditEvent): void => events.tell(event));
   const user = serviceUser();
+  if (settings.restore) refuseLostState(settings.statedir);
   const store = new Store(settings.statedir, user);
   const roster = restore(store, clients, settings.restore);
   const passed = settings.socket === null ? activated : [settings.socket];
@@ -47,7 +49,7 @@ function start(
   );
   keep();
   for (const warning of warnings) log("WARNING", warning);
-  const link = settings.interface;
+  const link = tiedLink(settings);
   const sockets = link === "" ? [] : listening.map(({ fd }: Listening): number => fd);
   const brief = { source: { ...source, statedir: settings.statedir }, link, sockets };
   const helper = new Helper(brief, mayBecome(user));
@@ -72,8 +74,8 @@ async function run(
   guardProcess((): void => void generation++);
 
   const tasks: Promise<void>[] = [];
-  if (settings.interface !== "")
-    tasks.push(stayTied(settings.interface, listening, helper, signal));
+  if (tiedLink(settings) !== "")
+    tasks.push(stayTied(tiedLink(settings), listening, helper, signal));
   if (settings.zeroconf && listening[0]) {
     const { announce } = await import("./network/zeroconf");
     tasks.push(announce(settings, listening[0], (): number => generation, signal));

@@ -139,6 +139,33 @@ labTest("add validates, stores, replaces, tries the checker, and remove undoes i
   expect(await ours.isServed()).toBe(true);
 });
 
+labTest("no order of add and remove enables a disabled key, or undoes an enable", async (lab) => {
+  const section = await enrolled(lab);
+  const [old, a, b] = ["old", "a", "b"].map((name) => renamed(section, name));
+  const ours = await (await Ours.alone(lab, [old])).startPlain();
+  const add = (text: string) => ours.command(["add"], text).bytes();
+  await ours.order("remove", "old");
+  await Promise.all([a, b].map(add));
+  await ours.order("disable", "a");
+  await ours.order("remove", "a", "b");
+  expect(await ours.isServed()).toBe(false);
+  await ours.process.sees("refused old at 127.0.0.1: its key was disabled or removed");
+  expect(await ours.command(["enable", "a"]).status).toBe(1);
+  for (const text of [a, old]) {
+    await add(text);
+    expect(await ours.isServed()).toBe(false);
+  }
+  await ours.order("enable", "old");
+  await ours.order("reload");
+  expect(await ours.isServed()).toBe(true);
+
+  // The no that the server knows of is no longer in any file.
+  await add(absent("c", "enabled = no"));
+  await ours.host.sh(`rm ${DROP_INS}/c.conf`);
+  await add(absent("c"));
+  expect((await ours.listed("c")).state).toBe("disabled");
+});
+
 labTest("twenty machines can be added at once", async (lab) => {
   const ours = await (await Ours.alone(lab, [])).startPlain();
   const all = Array.from({ length: 20 }, (_, index) => `m${index}`);

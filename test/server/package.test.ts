@@ -46,6 +46,32 @@ labTest("purging Debian's package loses no secret, setting or disable", async (l
   expect(await host.sh(`cat ${STATE}/last-good/*`)).toContain("[client]");
 });
 
+for (const how of ["mandos.conf", "a flag"]) {
+  labTest(`after a purge, the state that ${how} led to is found, and the settings`, async (lab) => {
+    const ours = await Ours.alone(lab, []);
+    const setting = how === "a flag" ? "" : "statedir = /srv/state";
+    await ours.host.sh(
+      `dpkg -i ${SERVER_DEB}; cd /etc/mandos; rm clients.conf; echo ${setting} >>mandos.conf`,
+    );
+    await ours.host.write("/etc/mandos/clients.d/a.conf", await enrolled(lab));
+    await ours.startPlain([], ...(setting ? [] : ["--statedir=/srv/state"]));
+    await ours.order("disable", "client", "--statedir=/srv/state");
+    await ours.host.sh("dpkg --purge mandos");
+    expect(await ours.command(["reload"]).status).toBe(2);
+    await ours.stop();
+    await ours.startPlain();
+    expect(ours.process.log).toContain("mandos.conf is missing, so we use our copy of it");
+    expect([await ours.isServed(), (await ours.listed("client")).state]).toEqual([
+      false,
+      "disabled",
+    ]);
+    await ours.stop();
+    await ours.host.sh(": >/etc/mandos/clients.conf");
+    expect(await ours.launch().status).toBe(2);
+    expect(ours.process.log).toContain("kept its state in /srv/state");
+  });
+}
+
 labTest("a new server starts without a file, and takes a client", async (lab) => {
   const ours = new Ours(lab, await lab.host({ plugged: false }));
   await ours.host.sh(`dpkg --purge mandos; dpkg -i ${SERVER_DEB}`);

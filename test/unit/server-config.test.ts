@@ -47,6 +47,7 @@ test.each([
   [`host = %(v0)s\n${BOMB}v8 =`, "clients.conf:8: host: it takes more than 1000 references"],
   ["checker = ping %%(hots)s", "clients.conf:8: checker: %(hots)s is none of the run-time values"],
   ["enabled = maybe", "clients.conf:8: enabled: it must be yes or no"],
+  ["[b] enabled = no", "clients.conf:8: an option must have a line of its own"],
   ["timeout =", "clients.conf:8: timeout: it is empty"],
   ["timeout = 0s", "clients.conf:8: timeout: it is zero"],
   ["interval =", "clients.conf:8: interval: it is empty"],

@@ -4,7 +4,7 @@ import fc from "fast-check";
 import { readClients } from "../../src/server/config/clients";
 import { parseIni } from "../../src/server/config/ini";
 import { decodeState, encodeWhole } from "../../src/server/state/format";
-import { disabled, removed, resumed, withTunable } from "../../src/server/state/record";
+import { disabled, enabled, removed, resumed, withTunable } from "../../src/server/state/record";
 import { NO_ROSTER, type Roster, reconcile } from "../../src/server/state/roster";
 import { stepBetween } from "../../src/server/state/stamp";
 import { property } from "./property";
@@ -66,6 +66,54 @@ test("only a section's own change from no to yes enables it", () => {
     false,
     false,
   ]);
+});
+
+test.each([
+  [
+    "[DEFAULT] says no for a while",
+    [
+      ["", "x"],
+      ["no", "x"],
+      ["yes", "x"],
+    ],
+  ],
+  [
+    "a file with its no is deleted",
+    [
+      ["", "x", "no"],
+      ["", "y"],
+    ],
+  ],
+  [
+    "[DEFAULT] goes, and comes back without its no",
+    [
+      ["no", "x"],
+      [undefined, "x"],
+      ["", "x"],
+    ],
+  ],
+])("a disable by command holds when %s", (_, [first, ...later]) => {
+  const load = ([all, file, own]: (string | undefined)[]) => {
+    const line = (value?: string) => (value ? `enabled = ${value}\n` : "");
+    const main = all === undefined ? "" : `[DEFAULT]\nhost = h\n${line(all)}`;
+    const section = `[a]\nkey_id = ${key(0)}\nsecret = AAAA\n${line(own)}`;
+    return readClients([parseIni("main", main), parseIni(`${file}`, section)], []);
+  };
+  let roster: Roster = {
+    records: reconcile(load(first), NO_ROSTER, 0).records.map(disabled),
+    retired: [],
+  };
+  for (const files of later) roster = reconcile(load(files), saved(roster), 0);
+  expect(roster.records).toMatchObject([{ enabled: false }]);
+});
+
+test("neither an enable by command nor an extension is lost to an edit", () => {
+  const off = configsOf([["a", 0, "enabled = no"]]);
+  const record = { ...enabled(reconcile(off, NO_ROSTER, 0).records[0], 0), expires: 9e6 };
+  const roster = { records: [record], retired: [] };
+  expect(reconcile(off, reconcile([], roster, 0), 0).records[0].enabled).toBe(true);
+  const shorter = configsOf([["a", 0, "enabled = no\ntimeout = 4m"]]);
+  expect(reconcile(shorter, roster, 0).records[0].expires).toBe(9e6);
 });
 
 test("an emptied clients.conf enables no client of clients.d", () => {

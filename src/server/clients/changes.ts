@@ -26,7 +26,14 @@ export function auditChanges(before: ClientRecord[], after: ClientRecord[], by: 
     if (old?.keyId && old.keyId !== keyId)
       tell("changed", name, by, `: its key ID is now ${keyId.toLowerCase()}`);
   }
-  for (const { name, removed } of gone.values()) if (!removed) tell("removed", name, by);
+  const heirs = new Map<string, string>();
+  for (const { keyId, name, removed } of gone.size > 0 ? after : [])
+    if (keyId && !removed) heirs.set(keyId, name);
+  for (const { name, keyId, removed } of gone.values()) {
+    const heir = heirs.get(keyId);
+    if (!removed)
+      tell(heir ? "changed" : "removed", name, by, heir ? `: its key is now that of ${heir}` : "");
+  }
 }
 
 const SETTINGS = {

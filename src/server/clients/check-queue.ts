@@ -6,14 +6,14 @@ const MAX_RUNNING = 128;
 const RESERVED = 32;
 /** A checker needs the CPU when it starts. Later on it mostly waits for the network. */
 const [MAX_STARTING, STARTING_MS] = [8, 200];
-/** When all places are taken, a checker that has run this long gives up its own. */
-const PATIENCE_MS = 30_000;
 /** After each start, the server gets this many times as long for its other work. */
 const REST_FACTOR = 3;
 
 export type Lane = "asked" | "passing" | "other";
 
 export interface Job {
+  /** When all places are taken, a checker that has run this long gives up its own. */
+  readonly patienceMs: number;
   start(waitedMs: number): void;
   /** Ends the checker, which then leaves as any other does. */
   evict(): void;
@@ -72,24 +72,30 @@ export class CheckQueue {
     return first ? [...first, MAX_RUNNING] : other && [...other, common];
   }
 
+  #firstOverdue(): [Job, at: number] | [] {
+    let first: [Job, number] | undefined;
+    for (const [job, start] of this.#running)
+      if (!first || start + job.patienceMs < first[1]) first = [job, start + job.patienceMs];
+    return first ?? [];
+  }
+
   #startNext(): void {
     const next = this.#next();
     if (!next) return;
     const [job, since, places] = next;
     const now = performance.now();
     const starts = [...this.#running.values()];
-    const isFull = starts.length >= places;
+    const [overdue, overdueAt] = starts.length >= places ? this.#firstOverdue() : [];
     const due = Math.max(
       this.#restUntil,
       (starts.at(-MAX_STARTING) ?? -STARTING_MS) + STARTING_MS,
-      isFull ? (starts[0] ?? 0) + PATIENCE_MS : 0,
+      overdueAt ?? 0,
     );
     if (due > now) {
       this.#lookIn(due - now);
-    } else if (isFull) {
-      const [oldest] = this.#running.keys();
-      oldest?.evict();
-      if (oldest) this.remove(oldest);
+    } else if (overdue) {
+      overdue.evict();
+      this.remove(overdue);
     } else {
       this.remove(job);
       this.#running.set(job, now);

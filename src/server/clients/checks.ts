@@ -12,6 +12,7 @@ import type { Keeper, View } from "./keeper";
 const SHORTEST_INTERVAL_MS = 100;
 /** A shorter wait for a turn is not worth moving a deadline for. */
 const NOTABLE_WAIT_MS = 1000;
+const LEAST_PATIENCE_MS = 60_000;
 
 export class Checks<Client extends Checked & { show(change: Partial<View>): void }> implements Job {
   readonly #client: Client;
@@ -28,6 +29,11 @@ export class Checks<Client extends Checked & { show(change: Partial<View>): void
 
   get isRunning(): boolean {
     return this.#check !== undefined;
+  }
+
+  /** Only one that is still running when the next is due can be taken to hang. */
+  get patienceMs(): number {
+    return Math.max(this.#client.get("interval"), LEAST_PATIENCE_MS);
   }
 
   /** A check is due, and waits for its turn. */
@@ -70,6 +76,7 @@ export class Checks<Client extends Checked & { show(change: Partial<View>): void
   }
 
   evict(): void {
+    log("WARNING", `ending the checker of ${this.#client.name}, which hangs while others wait`);
     this.#check?.kill();
   }
 

@@ -49,13 +49,16 @@ const reinstated = (record: ClientRecord): ClientRecord =>
 
 /** Enables the key, so other sections with it too. It also brings back one that was removed. */
 export async function enable({ registry, client, by }: Target): Promise<void> {
-  const all = [client, ...registry.twinsOf(client)];
+  const twins = registry.twinsOf(client);
   await propose(
     registry,
-    all,
-    (record: ClientRecord, now: number): ClientRecord => enabled(reinstated(record), now),
+    registry.kinOf(client),
+    (record: ClientRecord, now: number): ClientRecord => {
+      if (record.name === client.name) return enabled(reinstated(record), now);
+      return record.removed ? { ...record, barsKey: false } : enabled(record, now);
+    },
   );
-  for (const one of all) tell("enabled", one, by);
+  for (const one of [client, ...twins]) tell("enabled", one, by);
 }
 
 export function disable(target: Target): Promise<void> {
@@ -78,10 +81,9 @@ export function remove(target: Target): Promise<void> {
 
 /** For a section that was removed and is added again. It enables no disabled key. */
 export async function readmit({ registry, client, by }: Target): Promise<void> {
-  const isBarred =
-    client.record.barsKey ||
-    !client.config.enabled ||
-    registry.twinsOf(client).some(({ record }: Client): boolean => !record.enabled);
+  const bars = ({ record }: Client): boolean =>
+    record.removed ? record.barsKey !== false : !record.enabled;
+  const isBarred = !client.config.enabled || registry.kinOf(client).some(bars);
   await propose(
     registry,
     [client],

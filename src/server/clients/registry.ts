@@ -44,6 +44,7 @@ export class Registry implements Keeper<Client> {
   readonly #byPath = new Map<string, Client>();
   #byKey = new Map<string, Client[]>();
   #retired: ClientRecord[] = [];
+  #formerOwners = new Map<string, string>();
   #changes: Change[] = [];
   #hasObserved = false;
   size = 0;
@@ -76,10 +77,21 @@ export class Registry implements Keeper<Client> {
     return this.#byKey.get(keyId)?.find(({ record }: Client): boolean => !record.removed);
   }
 
+  /** For a key that has no section that is served: whose it was, if it was disabled or removed. */
+  formerOwnerOf(keyId: string): string | undefined {
+    return this.#byKey.get(keyId)?.[0]?.name ?? this.#formerOwners.get(keyId);
+  }
+
+  /** All sections with its key, those that were removed too. */
+  kinOf(client: Client): Client[] {
+    return this.#byKey.get(identityOf(client.config)) ?? [];
+  }
+
   /** The other sections with the same key. */
   twinsOf(client: Client): Client[] {
-    const all = this.#byKey.get(identityOf(client.config)) ?? [];
-    return all.filter((other: Client): boolean => other !== client && !other.record.removed);
+    return this.kinOf(client).filter(
+      (other: Client): boolean => other !== client && !other.record.removed,
+    );
   }
 
   atPath(objectPath: string): Client | undefined {
@@ -196,6 +208,9 @@ export class Registry implements Keeper<Client> {
   #install(configs: ClientConfig[], roster: Roster): void {
     this.#saver.write((): Roster => roster);
     this.#retired = roster.retired;
+    this.#formerOwners = new Map();
+    for (const { keyId, name, enabled } of roster.retired)
+      if (!enabled) this.#formerOwners.set(keyId, name);
     this.size = configs.length;
     const names = new Set(configs.map(({ name }: ClientConfig): string => name));
     const earlier = this.#byName;

@@ -2,39 +2,34 @@
 import { accessSync, constants, openSync, realpathSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { causeOf, codeOf, Exit, Fatal } from "../../base/errors";
+import { listIfPresent } from "../../base/files";
 import { say } from "../../base/log";
-import { decodeText } from "../../base/text";
 import { descriptorOf, peerOf } from "../../linux/service";
 import type { Invocation } from "../cli";
-import { CLIENTS_FILE, parseFile, readFile, SETTINGS_FILE } from "../config/files";
-import type { Source } from "../config/load";
-import { DEFAULT_STATE_DIRECTORY, readSettings } from "../config/settings";
+import { CLIENTS_FILE, DROP_INS } from "../config/files";
+import { stateDirectoryOf } from "../config/load";
 import { type Reply, type Request, SOCKET_NAME, VERSION } from "../control/protocol";
 import { Wire } from "../control/wire";
 import { serviceAccount } from "../daemon";
-
-function stateDirectoryOf({ directory, flags }: Source): string {
-  if (flags.statedir) return flags.statedir;
-  const path = join(directory, SETTINGS_FILE);
-  const bytes = readFile(path);
-  try {
-    return readSettings(parseFile(path, bytes), {}, []).statedir;
-  } catch {
-    // A mistake elsewhere in the file must not keep anyone from disabling a client.
-    const text = decodeText(bytes ?? Buffer.alloc(0));
-    return /^\s*statedir\s*[=:] *(\S.*?)\s*$/im.exec(text)?.[1] ?? DEFAULT_STATE_DIRECTORY;
-  }
-}
 
 /**
  * A checker that can write to the state directory could put its own socket there. The true server
  * opens that before it becomes the checkers' user, if it could read a file that is root's alone.
  */
-function isImpostor(uid: number, directory: string): boolean {
+function isImpostor(
+  uid: number,
+  { source: { directory, flags }, hasConfigdir }: Invocation,
+): boolean {
   if (uid === process.geteuid?.() || uid !== serviceAccount().uid) return false;
-  const file = statSync(join(directory, CLIENTS_FILE), { throwIfNoEntry: false });
-  const owner = file ?? statSync(directory, { throwIfNoEntry: false });
-  return owner?.uid === 0 && !((file?.mode ?? 0) & 0o044);
+  if (flags.statedir && !hasConfigdir) return false;
+  const folder = join(directory, DROP_INS);
+  const dropIn = listIfPresent(folder).find((name: string): boolean => name.endsWith(".conf"));
+  return [join(directory, CLIENTS_FILE), join(folder, dropIn ?? "")].some(
+    (path: string): boolean => {
+      const file = statSync(path, { throwIfNoEntry: false });
+      return file?.uid === 0 && !(file.mode & 0o044);
+    },
+  );
 }
 
 function isSameDirectory(one: string, other: string): boolean {
@@ -79,10 +74,11 @@ export class Connection {
     this.#wire = wire;
   }
 
-  static async open({ source, hasConfigdir }: Invocation): Promise<Connection> {
+  static async open(invocation: Invocation): Promise<Connection> {
+    const { source, hasConfigdir } = invocation;
     const statedir = stateDirectoryOf(source);
     const [wire, uid] = await dial(statedir);
-    if (isImpostor(uid, source.directory))
+    if (isImpostor(uid, invocation))
       throw new Fatal(
         `the socket in ${statedir} is not the server's`,
         Exit.failure,

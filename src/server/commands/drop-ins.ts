@@ -19,8 +19,9 @@ import {
   syncPath,
 } from "../config/files";
 import { formatSection, type Ini, parseIni, type Section, withOption } from "../config/ini";
-import type { Reply } from "../control/protocol";
+import type { Listed } from "../control/protocol";
 import type { Connection } from "./connection";
+import { fetchList } from "./list";
 
 const MAX_SECTION_LENGTH = 32 * 2 ** 20;
 const MAX_STEM_LENGTH = 200;
@@ -71,12 +72,20 @@ function giveToOwnerOf(directory: string, path: string): void {
   if (process.geteuid?.() === 0 && uid !== 0) lchownSync(path, uid, gid);
 }
 
-/** Validates the section, and returns the text to store. */
-function prepare(section: Section, text: string, main: Ini, earlier: Ini | undefined): string {
+/** Validates the section, and returns the text to store. `isOff`: the server last read a no for it. */
+function prepare(
+  section: Section,
+  text: string,
+  main: Ini,
+  earlier: Ini | undefined,
+  isOff: boolean,
+): string {
   const { name } = section;
   const mainPart = only(main, name);
   const given = { path: STDIN, length: text.length, defaults: new Map(), sections: [section] };
-  const [client] = readClients([mainPart, given], []) as [ClientConfig];
+  const warnings: string[] = [];
+  const [client] = readClients([mainPart, given], warnings) as [ClientConfig];
+  for (const warning of warnings) if (warning.startsWith(STDIN)) say(warning);
   if (client.keyId === "" || client.secret === "")
     throw new Fatal(
       `${STDIN}: [${name}] needs a key_id and a secret that are not empty`,
@@ -84,7 +93,7 @@ function prepare(section: Section, text: string, main: Ini, earlier: Ini | undef
     );
   const [before] = readClients(earlier ? [mainPart, earlier] : [mainPart], []);
   // The server would take a change from no to yes for a person's wish to enable it.
-  const staysOff = before && !before.enabled && client.enabled;
+  const staysOff = (isOff || before?.enabled === false) && client.enabled;
   return staysOff ? formatSection(withOption(section, "enabled", "no")) : text;
 }
 
@@ -96,7 +105,7 @@ function store(directory: string, file: string, bytes: Buffer | string | undefin
       syncPath(folder);
     } else {
       replaceFile(folder, file, bytes);
-      giveToOwnerOf(directory, join(folder, file));
+      giveToOwnerOf(folder, join(folder, file));
     }
   } catch (error) {
     throw new Fatal(`cannot change ${join(folder, file)}: ${causeOf(error)}`);
@@ -123,14 +132,13 @@ export async function add(server: Connection): Promise<void> {
       "delete that one there first",
     );
   const main = withDefaultsFolded(readIni(join(directory, CLIENTS_FILE)));
-  const text = prepare(section, given, main, earlier);
+  const [known] = await fetchList(server, [name]).catch((): Listed[] => []);
+  const text = prepare(section, given, main, earlier, known?.enabledInFile === false);
   const file = earlier ? basename(earlier.path) : freeName(folder, name);
   const old = readFile(join(folder, file));
   store(directory, file, text);
   try {
-    await server.ask({ command: "reload" }, (reply: Reply): void => {
-      if ("note" in reply && reply.note.includes(`${DROP_INS}/${file}:`)) say(reply.note);
-    });
+    await server.ask({ command: "reload" }, (): void => {});
   } catch (error) {
     // Only then do we know that the server has not taken it.
     if (error instanceof Fatal && error.status === Exit.usage) store(directory, file, old);
@@ -146,19 +154,20 @@ export async function add(server: Connection): Promise<void> {
 export async function remove(server: Connection, names: string[]): Promise<void> {
   const { directory } = server;
   const folder = join(directory, DROP_INS);
+  if (existsSync(folder)) lockFolder(folder);
   await server.ask({ command: "remove", names });
   try {
-    if (existsSync(folder)) lockFolder(folder);
-    const own = (readDropIns(directory) ?? []).filter(
-      ({ sections }: Ini): boolean =>
-        sections.length === 1 && names.includes(sections[0]?.name ?? ""),
-    );
-    for (const { path } of own) store(directory, basename(path), undefined);
-    for (const name of names.filter(
-      (one: string): boolean => !own.some((file: Ini): boolean => holds(file, one)),
-    ))
+    const left = new Set(names);
+    for (const {
+      path,
+      sections: [section, ...others],
+    } of readDropIns(directory) ?? [])
+      if (section && others.length === 0 && left.delete(section.name))
+        store(directory, basename(path), undefined);
+    for (const name of left)
       say(`${name} is removed, and stays so; you can delete its section now`);
+    if (left.size < names.length) await server.ask({ command: "reload" }, (): void => {});
   } catch (error) {
-    say(`the removal holds, but the section is still there: ${causeOf(error)}`);
+    say(`the removal holds, but: ${causeOf(error)}`);
   }
 }

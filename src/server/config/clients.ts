@@ -38,6 +38,8 @@ export interface ClientConfig extends Enrolment, Tunables {
   fingerprint: string;
   /** The section of the same name in clients.conf, which this one in clients.d replaces. */
   replaced?: Enrolment;
+  /** The section sets `enabled` itself, and does not take it from a [DEFAULT]. */
+  hasSwitch: boolean;
   /** clients.conf is empty, perhaps by accident, and may have said `enabled = no` for all. */
   lacksDefaults?: boolean;
 }
@@ -143,6 +145,7 @@ class ClientReader {
       keyId: scope.read("key_id", parseKeyId),
       fingerprint: scope.read("fingerprint", compactHex),
       enabled: scope.read("enabled", parseSwitch),
+      hasSwitch: entries.has("enabled"),
       secret: scope.find("secret")
         ? scope.read("secret", parseSecret)
         : scope.read("secfile", (text: string): string => this.#secretFrom(text)),
@@ -184,7 +187,7 @@ export function readClients(files: Ini[], warnings: string[]): ClientConfig[] {
           `${file.path}:${line}: [${name}] replaces that section of ${main.path}; delete it there`,
         );
       }
-      if (isBlank && !section.entries.has("enabled")) client.lacksDefaults = true;
+      if (isBlank) client.lacksDefaults = true;
       found.set(name, [client, line]);
     }
   }

@@ -49,7 +49,8 @@ export class Doubts {
     const { keyId, checker, timeout, approvalDelay } = client;
     const owner = this.#owners.get(keyId);
     if (keyId === "") yield "has no key_id, so it cannot be served";
-    else if (owner !== undefined) yield `has the key_id of [${owner}], which is served instead`;
+    else if (owner !== undefined)
+      yield `has the key_id of [${owner}], which is served instead, whether this one is enabled or not`;
     if (client.secret === "") yield "has an empty secret";
     if (checker === "") yield "has an empty checker, which always succeeds";
     if (client.interval >= timeout)
@@ -60,7 +61,7 @@ export class Doubts {
     if (missing) yield `has a checker that needs ${missing}, which is not installed, ${LOCKED_OUT}`;
     if (!client.approvedByDefault && approvalDelay === 0)
       yield "is denied by default and has no approval_delay, so it must be approved before it asks";
-    if (client.approvedByDefault && approvalDelay >= timeout)
+    if (approvalDelay >= timeout)
       yield "has an approval_delay that is not shorter than its timeout, so it may be disabled while it waits";
   }
 }

@@ -14,6 +14,8 @@ export interface Entry extends Position {
 export interface Section extends Position {
   name: string;
   entries: Map<string, Entry>;
+  /** What follows the bracket on its line, which configparser ignores. */
+  rest?: string;
 }
 
 export interface Ini {
@@ -64,6 +66,7 @@ export function parseIni(path: string, text: string): Ini {
       if (first) throw mistake(path, line, `section [${name}] is already on line ${first}`);
       section = name === defaults.name ? defaults : { name, path, line, entries: new Map() };
       if (section !== defaults) sections.set(name, section);
+      if (content.length > name.length + 2) section.rest = content.slice(name.length + 2).trim();
       continue;
     }
     if (!section) throw mistake(path, line, "a [section] must come first, such as [DEFAULT]");

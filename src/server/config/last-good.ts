@@ -2,10 +2,23 @@
  * A copy of the two files that purging Debian's mandos package deletes. It lies in the state
  * directory, which checkers may be able to write to, so it counts only in a folder of our own.
  */
-import { closeSync, constants, fstatSync, mkdirSync, openSync, renameSync, rmSync } from "node:fs";
-import { join } from "node:path";
+import {
+  closeSync,
+  constants,
+  existsSync,
+  fstatSync,
+  mkdirSync,
+  openSync,
+  renameSync,
+  rmSync,
+} from "node:fs";
+import { join, resolve } from "node:path";
+import { Exit, Fatal } from "../../base/errors";
+import { readIfPresent } from "../../base/files";
 import { CLIENTS_FILE, parseFile, readFile, replaceFile, SETTINGS_FILE } from "./files";
+import { DEFAULT_STATE_DIRECTORY } from "./settings";
 
+const SIGNPOST = "statedir";
 const { O_DIRECTORY, O_NOFOLLOW, O_RDONLY } = constants;
 
 /** Undefined stands for a file that does not exist. */
@@ -54,4 +67,55 @@ export function keepLastGood(statedir: string, { settings, clients }: Originals)
       renameSync(join(folder, CLIENTS_FILE), join(folder, `${CLIENTS_FILE}.earlier`));
     replaceFile(folder, CLIENTS_FILE, clients);
   });
+}
+
+/** The purge also takes the setting that leads to a state elsewhere, so the usual place points there. */
+export function setSignpost(statedir: string): void {
+  const target = resolve(statedir);
+  try {
+    if (!existsSync(DEFAULT_STATE_DIRECTORY)) return;
+    mkdirSync(lastGoodIn(DEFAULT_STATE_DIRECTORY), { recursive: true, mode: 0o700 });
+    inFolder(DEFAULT_STATE_DIRECTORY, (folder: string): void => {
+      if (target === DEFAULT_STATE_DIRECTORY) rmSync(join(folder, SIGNPOST), { force: true });
+      else if (`${readFile(join(folder, SIGNPOST))}` !== target)
+        replaceFile(folder, SIGNPOST, target);
+    });
+  } catch {
+    // A server that is not root's has no business there.
+  }
+}
+
+function readSignpost(): string | undefined {
+  try {
+    return inFolder(DEFAULT_STATE_DIRECTORY, (folder: string): string | undefined =>
+      readFile(join(folder, SIGNPOST))?.toString(),
+    );
+  } catch {
+    return undefined;
+  }
+}
+
+const stateIn = (statedir: string): string => join(statedir, "state.1");
+
+/** For when no file is left to name the state directory. */
+export function followSignpost(): string {
+  const target = readSignpost();
+  if (target && existsSync(stateIn(DEFAULT_STATE_DIRECTORY))) {
+    const cause = `the configuration is missing, and there is a state in ${DEFAULT_STATE_DIRECTORY} and one in ${target}`;
+    throw new Fatal(cause, Exit.usage, "name the right one with --statedir");
+  }
+  return target ?? DEFAULT_STATE_DIRECTORY;
+}
+
+/** For when the clients were put back, but not the setting that leads to their state. */
+export function refuseLostState(statedir: string): void {
+  if (statedir !== DEFAULT_STATE_DIRECTORY || existsSync(stateIn(statedir))) return;
+  const target = readSignpost();
+  if (!target || !readIfPresent(stateIn(target))?.includes('"enabled":false')) return;
+  const cause = `the last server here kept its state in ${target}, and that lists disabled clients`;
+  throw new Fatal(
+    cause,
+    Exit.usage,
+    "set statedir in mandos.conf, or start once with --no-restore",
+  );
 }

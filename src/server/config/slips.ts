@@ -30,6 +30,9 @@ export function findSlips(files: Ini[], known: string[]): string[] {
     defaults,
     ...sections.map(({ entries }: Section): Section["entries"] => entries),
   ]);
+  for (const { path, line, rest } of files.flatMap(({ sections }: Ini): Section[] => sections))
+    if (rest && /^\w+\s*[=:]/.test(rest))
+      throw mistake(path, line, "an option must have a line of its own, below the [section]");
   const used = new Set(known);
   for (const layer of layers) {
     for (const { value } of layer.values()) {

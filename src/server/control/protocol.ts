@@ -17,6 +17,8 @@ export interface Listed {
   name: string;
   state: "enabled" | "disabled";
   enabled: boolean;
+  /** What the files say, which a command or a deadline may have overridden. */
+  enabledInFile: boolean;
   keyId: string;
   host: string;
   file: string;

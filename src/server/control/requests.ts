@@ -39,6 +39,7 @@ function listed(client: Client): Listed {
     name,
     state: record.enabled ? "enabled" : "disabled",
     enabled: record.enabled,
+    enabledInFile: record.enabledInFile,
     keyId: config.keyId.toLowerCase(),
     host: client.get("host"),
     file: config.file,
@@ -128,7 +129,8 @@ export async function perform(request: Request, { server, wire, by }: Call): Pro
     return;
   }
   if (!Object.hasOwn(ACTIONS, command)) throw new Error(`this server has no command "${command}"`);
-  await Promise.all(
-    clients.map((client: Client): unknown => ACTIONS[command]?.({ registry, client, by }, note)),
-  );
+  const act = (client: Client): unknown => ACTIONS[command]?.({ registry, client, by }, note);
+  // What becomes of a key at a removal depends on which of its sections are left.
+  if (command === "remove") for (const client of clients) await act(client);
+  else await Promise.all(clients.map(act));
 }

@@ -9,7 +9,7 @@ import { Alarm } from "../clients/alarm";
 import type { Client } from "../clients/client";
 import type { Refusal } from "../clients/keeper";
 import type { Registry } from "../clients/registry";
-import { log, warnOfStranger } from "../log";
+import { log, Throttle, warnOfStranger } from "../log";
 import { type ClientRecord, grantedUntil, secretOf } from "../state/record";
 import type { Crowd } from "./crowd";
 import { parseGreeting } from "./greeting";
@@ -26,6 +26,10 @@ const REFUSALS: Record<Refusal, string> = {
   Denied: "it was denied",
   "Approval timed out": "nobody approved it in time",
 };
+
+const formerClients = new Throttle(
+  (count: number): string => `keys that were disabled or removed were refused ${count} more times`,
+);
 
 export interface Service {
   registry: Registry;
@@ -108,14 +112,25 @@ export class Session {
       known.add(this, id)?.drop(`too many connections of ${client.name} are open`);
       await this.#serve(tls, id, client);
     } else {
-      counts.unknownKeys++;
-      warnOfStranger(`${this.#address} has the key ID ${id.toLowerCase()}, which no client has`);
+      this.#turnAway(id);
       registry.observer?.stranger(id, this.#address);
     }
     if (this.#hangUp.signal.aborted) return;
     this.#isAnswered = true;
     tls.close();
     this.flush();
+  }
+
+  #turnAway(id: string): void {
+    const address = this.#address;
+    const client = this.#service.registry.formerOwnerOf(id);
+    if (client === undefined) {
+      counts.unknownKeys++;
+      warnOfStranger(`${address} has the key ID ${id.toLowerCase()}, which no client has`);
+    } else {
+      const message = `refused ${client} at ${address}: its key was disabled or removed`;
+      audit({ event: "refused", client, address, message }, formerClients);
+    }
   }
 
   async #serve(tls: TlsClient, id: string, client: Client): Promise<void> {

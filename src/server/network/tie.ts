@@ -1,10 +1,17 @@
 /** Keeps the sockets tied to --interface. The kernel knows a link by a number, which a new one lacks. */
+import { isLinkLocal } from "../../linux/address";
 import type { Link } from "../../linux/netlink";
 import { linkOf } from "../../linux/service";
+import type { Settings } from "../config/settings";
 import type { Helper } from "../helper";
 import { log } from "../log";
 import { followLinks } from "./links";
 import type { Listening } from "./listener";
+
+/** Empty for none. A link-local address ties a socket to its link too. */
+export function tiedLink({ interface: link, address }: Settings): string {
+  return link || (isLinkLocal(address) && address.split("%")[1]) || "";
+}
 
 export function stayTied(
   name: string,

@@ -1,5 +1,6 @@
 /** What is remembered of one client, and how it combines with clients.conf. No I/O, no clock. */
 import { createHmac } from "node:crypto";
+import { basename } from "node:path";
 import { xchacha20poly1305 } from "@noble/ciphers/chacha.js";
 import { type Cipher, managedNonce } from "@noble/ciphers/utils.js";
 import type { ClientConfig, Enrolment, Tunables } from "../config/clients";
@@ -22,6 +23,10 @@ export interface ClientRecord {
   keyId: string;
   enabled: boolean;
   enabledInFile: boolean;
+  /** While that is false: which file has the section, and whether the section itself says no. */
+  offIn?: { file: string; isOwn: boolean };
+  /** Nothing but the file has disabled it. */
+  isOffByFile?: boolean;
   /** After a removal, the digests of the enrolments that were removed, split by spaces. */
   removed: string | null;
   /** It was disabled when it was removed, and its key stays so. */
@@ -93,11 +98,17 @@ export function withSecret(
 
 export function enabled(record: ClientRecord, now: number): ClientRecord {
   if (record.enabled || record.removed) return record;
-  return { ...record, enabled: true, lastEnabled: now, expires: now + record.timeout };
+  return {
+    ...record,
+    enabled: true,
+    isOffByFile: undefined,
+    lastEnabled: now,
+    expires: now + record.timeout,
+  };
 }
 
 export function disabled(record: ClientRecord): ClientRecord {
-  return { ...record, enabled: false, expires: null };
+  return { ...record, enabled: false, isOffByFile: undefined, expires: null };
 }
 
 export function removed(config: ClientConfig, record: ClientRecord): ClientRecord {
@@ -147,12 +158,37 @@ export function barOf(name: string, keyId: string): ClientRecord {
   };
 }
 
-function fresh(
-  { name, keyId, timeout, enabled: enabledInFile }: ClientConfig,
-  now: number,
-): ClientRecord {
-  const record = { ...barOf(name, keyId), enabledInFile, created: now, timeout };
-  return enabledInFile ? enabled(record, now) : record;
+/** Whether a change from no to yes is somebody's wish for this very client. */
+function isMeant(config: ClientConfig, { offIn, isOffByFile }: ClientRecord): boolean {
+  // Format 1 does not say where the no stood.
+  if (!offIn) return true;
+  // Otherwise another section has taken its place.
+  if (offIn.file !== basename(config.file)) return false;
+  // A change in [DEFAULT] undoes only what [DEFAULT] did.
+  return offIn.isOwn || config.hasSwitch || !!isOffByFile;
+}
+
+/** Follows a change of `enabled` in the files. */
+function switched(config: ClientConfig, record: ClientRecord, now: number): ClientRecord {
+  if (!config.enabled) {
+    const offIn = { file: basename(config.file), isOwn: config.hasSwitch };
+    const isNew = record.enabledInFile && record.enabled;
+    return {
+      ...(isNew ? { ...disabled(record), isOffByFile: true } : record),
+      enabledInFile: false,
+      offIn,
+    };
+  }
+  const mayReturn = config.lacksDefaults && !config.hasSwitch && record.offIn?.isOwn === false;
+  if (record.enabledInFile || mayReturn) return record;
+  const next = { ...record, enabledInFile: true, offIn: undefined, isOffByFile: undefined };
+  return isMeant(config, record) ? enabled(next, now) : next;
+}
+
+function fresh(config: ClientConfig, now: number): ClientRecord {
+  const { name, keyId, timeout } = config;
+  const record = enabled({ ...barOf(name, keyId), created: now, timeout }, now);
+  return config.enabled ? record : { ...switched(config, record, now), lastEnabled: null };
 }
 
 /** Run-time changes win, except where the line in clients.conf has changed since they were made. */
@@ -171,14 +207,13 @@ export function merged(
   let { expires } = saved;
   if (expires !== null && timeout > saved.timeout) expires += timeout - saved.timeout;
   // A shorter timeout counts from now, so that an edit does not disable healthy clients at once.
-  if (expires !== null && timeout < saved.timeout) expires = Math.min(expires, now + timeout);
+  // A deadline beyond the old one is an extension, and stays.
+  if (expires !== null && timeout < saved.timeout && expires <= now + saved.timeout)
+    expires = Math.min(expires, now + timeout);
   let record: ClientRecord = { ...saved, keyId: config.keyId, overrides, timeout, expires };
   // A machine that was installed anew could not answer checks meanwhile.
   if (config.keyId !== saved.keyId) record = grantedUntil(record, now + timeout);
-  if (config.enabled === saved.enabledInFile || (config.enabled && config.lacksDefaults))
-    return record;
-  record = { ...record, enabledInFile: config.enabled };
-  return config.enabled ? enabled(record, now) : disabled(record);
+  return switched(config, record, now);
 }
 
 /**

@@ -55,7 +55,11 @@ export function restore(store: Store, configs: ClientConfig[], isWanted: boolean
   const { state, problems } = store.read(!isWanted);
   const now = Date.now();
   store.predecessor = predecessorIn(store.path);
-  if (!isWanted) return reconcile(configs, NO_ROSTER, now);
+  if (!isWanted) {
+    const roster = reconcile(configs, NO_ROSTER, now);
+    if (state) auditChanges(state.records, roster.records, "a start with --no-restore");
+    return roster;
+  }
   if (!state && problems.length > 0) {
     throw new Fatal(
       `no whole copy of the state is left (${problems.join("; ")}), so we cannot tell which clients are disabled`,

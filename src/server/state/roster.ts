@@ -36,8 +36,8 @@ function barsOf({ records, retired }: Roster): Map<string, ClientRecord> {
 /** A section that was renamed, or has come back, goes on where its key left off. */
 function inherit(config: ClientConfig, from: ClientRecord, now: number): ClientRecord {
   // Its `enabled = no` may have got lost on the way, which is not a person's yes.
-  const enabledInFile = from.enabledInFile || config.enabled;
-  const record = merged(config, { ...from, name: config.name, enabledInFile }, now);
+  const file = config.enabled ? { enabledInFile: true, offIn: undefined } : {};
+  const record = merged(config, { ...from, name: config.name, ...file }, now);
   return from.expires === null ? grantedUntil(record, now + record.timeout) : record;
 }
 
@@ -48,22 +48,24 @@ function passOn(
   before: Map<string, ClientRecord>,
 ): Map<string, ClientRecord> {
   const served = servedOf(records);
-  const left = new Map(bars);
-  const lifted = new Set<string>();
-  for (const record of records) {
+  const holdsBar = (record: ClientRecord): boolean => {
     const bar = bars.get(identityOf(record));
-    // Only a change of `enabled` in the file can have enabled the very same section.
-    if (record.enabled && bar && !bar.removed && bar === before.get(record.name))
-      lifted.add(identityOf(record));
-  }
+    return !!bar && !bar.removed && bar === before.get(record.name);
+  };
+  // Only a change of `enabled` in the file can have enabled the very same section.
+  const lifted = new Set(
+    records
+      .filter((record: ClientRecord): boolean => record.enabled && holdsBar(record))
+      .map(identityOf),
+  );
+  const left = new Map(bars);
   for (const [index, record] of records.entries()) {
     const key = identityOf(record);
-    if (!bars.has(key) || !served.has(key)) continue;
+    if (!bars.has(key)) continue;
     left.delete(key);
-    const isNewToKey = before.get(record.name)?.keyId !== record.keyId;
-    if (record.removed) records[index] = { ...record, barsKey: false };
-    else if (!lifted.has(key) && (isNewToKey || served.get(key) === record))
-      records[index] = disabled(record);
+    const isHit = before.get(record.name)?.keyId !== record.keyId || served.get(key) === record;
+    if (record.removed) records[index] = { ...record, barsKey: !served.has(key) };
+    else if (isHit && !lifted.has(key) && !holdsBar(record)) records[index] = disabled(record);
   }
   return left;
 }
@@ -92,9 +94,10 @@ export function reconcile(configs: ClientConfig[], saved: Roster, now: number): 
   const bars = passOn(barsOf(old), records, before);
   const retired = [...gone.values()].flat().flatMap((record: ClientRecord): ClientRecord[] => {
     const isBar = bars.get(identityOf(record)) === record;
-    if (record.removed) return [{ ...record, barsKey: isBar }];
-    // A stricter setting made at run time must not get lost either.
-    const isKept = isBar || (record.enabled && Object.keys(record.overrides).length > 0);
+    if (record.removed) return [{ ...record, barsKey: record.barsKey && isBar }];
+    // Nor must a setting or an enable that was made at run time get lost.
+    const isTuned = !record.enabledInFile || Object.keys(record.overrides).length > 0;
+    const isKept = isBar || (record.enabled && isTuned);
     return isKept ? [{ ...record, expires: null }] : [];
   });
   return { records, retired };
