@@ -25,17 +25,13 @@ const rounds = async <T>(work: () => Promise<T>) => {
   return results;
 };
 
-/** The peak resident size of a process and of its descendants, added up. */
-function peakMemory(pid: number): number {
+/** The peak resident size of a process and of its helpers, added up. */
+async function peakMemory(pid: number): Promise<number> {
   const peak = /VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, "utf8"))?.[1];
-  const helpers = childrenOf(pid).map((child) => {
-    try {
-      return peakMemory(child);
-    } catch {
-      // A checker that has just ended.
-      return 0;
-    }
-  });
+  const children = childrenOf(pid);
+  // A checker is gone by then. One that is just starting shows all of its parent's memory.
+  await Bun.sleep(200);
+  const helpers = await Promise.all(children.map((child) => peakMemory(child).catch(() => 0)));
   return helpers.reduce((sum, bytes) => sum + bytes, Number(peak ?? 0) * 1024);
 }
 
@@ -53,8 +49,8 @@ async function lineUp(host: Host, ...numbers: number[]) {
 const ask = async (host: Host, ...numbers: number[]) => (await lineUp(host, ...numbers))();
 
 /**
- * Both servers run with D-Bus, Zeroconf and their default log level. Checks are rare, because
- * Debian's cannot keep up with those of 1,000 clients at the default interval.
+ * Both servers run with D-Bus, Zeroconf and their default log level. Unless `defaults` says
+ * otherwise checks are rare, because Debian's cannot keep up with those of 1,000 clients.
  */
 function withServer<T>(
   program: string,
@@ -76,7 +72,7 @@ async function crowd() {
   const all = await rounds(() =>
     withServer(SERVER, CROWD, async (host, pid) => ({
       ...(await ask(host, CROWD, CROWD)),
-      memory: peakMemory(pid),
+      memory: await peakMemory(pid),
     })),
   );
   const ours = all.toSorted((a, b) => rate(a) - rate(b))[ROUNDS >> 1];
@@ -111,7 +107,7 @@ async function crowd() {
 }
 
 /** Each run of the checker takes a moment, as a ping does, and leaves a byte. */
-const LIVE = "interval = PT30S\nchecker = sleep 0.05; echo >>/tmp/checks\n";
+const LIVE = "interval = PT2M\nchecker = sleep 0.05; echo >>/tmp/checks\n";
 
 async function liveCheckers() {
   const measure = (program: string, count: number, atOnce: number) =>
@@ -184,7 +180,7 @@ async function growth() {
       await host.sh(
         "dbus-send --system --print-reply --dest=se.recompile.Mandos / org.freedesktop.DBus.Peer.Ping || true",
       );
-      return { seconds, memory: peakMemory(pid) };
+      return { seconds, memory: await peakMemory(pid) };
     });
   const rows = [];
   for (const clients of [1, 1000, 2500, 5000, 10_000]) {

@@ -9,7 +9,7 @@ import { Checks } from "./checks";
 import type { Keeper, Refusal, View } from "./keeper";
 
 /** A few clients are checked at once after a start, and many over up to an interval. */
-const SPREAD_MS_PER_CLIENT = 50;
+const SPREAD_MS_PER_CLIENT = 120;
 const OVERDUE_RETRY_MS = 5000;
 
 export class Client {
