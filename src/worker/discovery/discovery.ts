@@ -101,9 +101,8 @@ export class Discovery {
       if (listed.includes(sender)) offer(this.#waysToDoubtful(at(sender)));
       return;
     }
-    const isLive = (one: Candidate): boolean =>
-      this.#race.isReached(one) || this.#race.progress(one) > Stage.connecting;
-    const hasLed = (): boolean => listed.map(at).some(isLive);
+    const hasLed = (): boolean =>
+      listed.some((address: string): boolean => this.#race.isReached(at(address)));
     const all = orderAddresses(listed).map(at);
     offer(all.slice(0, FIRST_FEW));
     if (all.length > FIRST_FEW)
