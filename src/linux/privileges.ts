@@ -22,7 +22,7 @@ export function clearAmbientCapabilities(): void {
   libc.prctl(PR_CAP_AMBIENT, PR_CAP_AMBIENT_CLEAR_ALL, 0, 0, 0);
 }
 
-function becomeUser(uid: number, gid: number): void {
+export function becomeUser(uid: number, gid: number): void {
   process.setgroups?.([]);
   process.setgid?.(gid);
   process.setuid?.(uid);

@@ -180,7 +180,7 @@ labTest(
     const clients = await Promise.all(names.map((name) => enroll(host, `--name=${name}`)));
     const impostor = clients[0]
       .replace(/^.*/, "[impostor]")
-      .replace(/(ssh_fingerprint = \S+ \w{30})..../, "$1AAAA");
+      .replace(/(ssh_fingerprint = \S+ \S{30})..../, "$1AAAA");
     const server = await lab.server({
       clients: [...clients, impostor],
       addresses: ["192.0.2.1/24"],
