@@ -50,6 +50,10 @@ report_missing_packages() {
 
 if [ "$action" = uninstall ]; then
 	initramfs-tools/hooks/mandos-keyscript may-remove "$prefix/sbin/mandos-unlock" "$destdir"
+	if [ -z "$destdir" ] && [ -d /run/systemd/system ] && [ "$etc" = /etc ] &&
+		[ ! -e /var/lib/dpkg/info/mandos-unlock.list ]; then
+		systemctl --quiet disable --now mandos-unlock-check.timer mandos-unlock-disks.path || true
+	fi
 fi
 
 file 755 "$binary" "$prefix/sbin/mandos-unlock"

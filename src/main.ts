@@ -16,6 +16,9 @@ const COMMANDS = new Map<string, () => Promise<CommandModule>>([
   ["discover", (): Promise<CommandModule> => import("./cli/discover")],
   ["enroll", (): Promise<CommandModule> => import("./cli/enroll")],
   ["keygen", (): Promise<CommandModule> => import("./cli/keygen")],
+  ["setup", (): Promise<CommandModule> => import("./cli/setup")],
+  ["status", (): Promise<CommandModule> => import("./cli/status")],
+  ["unenroll", (): Promise<CommandModule> => import("./cli/unenroll")],
   ["agent", (): Promise<CommandModule> => import("./cli/agent")],
 ]);
 

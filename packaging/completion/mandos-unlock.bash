@@ -3,7 +3,7 @@
 
 _mandos_unlock() {
 	local current=${COMP_WORDS[COMP_CWORD]} previous=${COMP_WORDS[COMP_CWORD - 1]}
-	local commands='keygen enroll check discover agent' command=() help
+	local commands='setup status check unenroll keygen enroll discover agent' command=() help
 	# Bash splits --flag=value at the equals sign.
 	if [[ $current == = ]]; then
 		current=

@@ -2,6 +2,9 @@
 # The flags come from --help, so they cannot fall out of date.
 
 local -a commands=(
+  'setup:enrol this machine with its servers'
+  'status:show what is set up here'
+  'unenroll:remove our key slots'
   'keygen:make the keys of this machine'
   'enroll:print the section for clients.conf'
   'check:prove that this machine will unlock'

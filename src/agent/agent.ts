@@ -9,7 +9,8 @@ import {
   type Source,
   supervise,
 } from "../supervisor/session";
-import { Answerer, type Witness } from "./answerer";
+import { Answerer } from "./answerer";
+import type { Witness } from "./last-boot";
 import { Plugins } from "./plugins";
 import type { Asker } from "./prompt";
 import { Wallet } from "./wallet";

@@ -1,20 +1,15 @@
 /** Answers prompts from the wallet: once for each volume, and never with its last try. */
 import { explain } from "../base/errors";
-import { debug, say } from "../base/log";
+import { say } from "../base/log";
 import { onAbort } from "../base/wait";
-import type { Source } from "../supervisor/session";
+import { announce } from "./console";
+import { describeUnlock, type Witness } from "./last-boot";
 import type { Prompt } from "./prompt";
 import { lastTry } from "./terms";
 import type { Wallet } from "./wallet";
 
 /** No event tells us that a person has answered. */
 const WATCH_MS = 50;
-
-/** Told of each volume that we have answered for, and again if it then asks once more. */
-export interface Witness {
-  answered(volume: string, source: Source): void;
-  askedAgain(volume: string): void;
-}
 
 export class Answerer {
   readonly #wallet: Wallet;
@@ -58,8 +53,11 @@ export class Answerer {
     try {
       await prompt.answer(choice.key, signal, choice.isFromBundle);
       this.#spent.add(prompt.series);
-      this.#witness?.answered(name, choice.source);
-      debug(`answered the prompt for ${name}`);
+      const { source, isProven } = choice;
+      const seconds = Math.round(performance.now() / 100) / 10;
+      const unlock = { volume: name, from: source.label, seconds, isProven };
+      this.#witness?.answered(unlock, source.address);
+      announce(describeUnlock(unlock));
     } catch (error) {
       if (prompt.isOpen()) say(`cannot answer for ${name}: ${explain(error)}`);
     }

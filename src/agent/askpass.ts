@@ -2,11 +2,20 @@
 import { closeSync, constants, existsSync, openSync } from "node:fs";
 import { readIfPresent, writeAll } from "../base/files";
 import { asksForPassphrase, type CrypttabEntry, parseCrypttab } from "../volumes/crypttab";
-import { environmentOf, findProcesses, openFifo, runs } from "./processes";
+import { argumentsOf, environmentOf, findProcesses, openFifo, runs } from "./processes";
 import type { Asker, Prompt } from "./prompt";
 import { termsInEnvironment } from "./terms";
 
 export const IMAGE_CRYPTTAB = "/cryptroot/crypttab";
+
+const answered = new Set<string>();
+
+/** As `Asker.shown`. askpass ends its line only as it ends. */
+export function askpassShown(): string | undefined {
+  const running = findProcesses("askpass");
+  const open = running.find((pid: string): boolean => !answered.has(pid));
+  return open ? argumentsOf(open)[0] : running.length > 0 ? "" : undefined;
+}
 
 function promptOf(pid: string): Prompt[] {
   const terms = termsInEnvironment(environmentOf(pid));
@@ -24,6 +33,7 @@ function promptOf(pid: string): Prompt[] {
         const fd = openSync(fifo, constants.O_WRONLY | constants.O_NONBLOCK);
         try {
           writeAll(fd, key);
+          answered.add(pid);
         } finally {
           closeSync(fd);
         }
@@ -34,6 +44,7 @@ function promptOf(pid: string): Prompt[] {
 
 export const askpass: Asker = {
   prompts: async (): Promise<Prompt[]> => findProcesses("askpass").flatMap(promptOf),
+  shown: askpassShown,
   isDone(): boolean {
     const volumes = parseCrypttab(readIfPresent(IMAGE_CRYPTTAB) ?? "").filter(asksForPassphrase);
     // With cryptopts= on the kernel's command line, the table is written after we have started.

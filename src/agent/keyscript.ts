@@ -4,6 +4,8 @@ import { explain, Fault } from "../base/errors";
 import { say } from "../base/log";
 import { isExecutable, run } from "../base/programs";
 import { onAbort } from "../base/wait";
+import { askpassShown } from "./askpass";
+import { shareConsole } from "./console";
 import type { Asker, Prompt } from "./prompt";
 import type { Terms } from "./terms";
 
@@ -76,12 +78,15 @@ export async function raceWithPrompt(
       win(key);
     },
   };
+  const asker: Asker = {
+    prompts: async (): Promise<Prompt[]> => [prompt],
+    shown: (): string | undefined => (canAsk && over.signal.aborted ? "" : askpassShown()),
+    isDone: (): boolean => false,
+  };
+  shareConsole([asker]);
   try {
     if (prompt.bar) throw prompt.bar;
-    await fetch(
-      { prompts: async (): Promise<Prompt[]> => [prompt], isDone: (): boolean => false },
-      over.signal,
-    );
+    await fetch(asker, over.signal);
   } catch (error) {
     // Whatever went wrong on our side, a person can still type.
     if (!canAsk) throw error;

@@ -7,8 +7,7 @@ import { debug } from "../base/log";
 import { inInitramfs } from "../linux/initramfs";
 import { kernelWords } from "../settings/kernel";
 import { hookFiles } from "../supervisor/network/hooks";
-import type { SessionSettings, Source } from "../supervisor/session";
-import type { Witness } from "./answerer";
+import type { SessionSettings } from "../supervisor/session";
 
 /** Both kinds of image hand this directory on to the real system. */
 const RECORD = "/run/initramfs/network-unlock.json";
@@ -17,10 +16,33 @@ const NETWORK_OPTION =
   /^(ip|BOOTIF|nameserver|vlan|bond|bridge|ifname|biosdevname|rd\.neednet|(net|ipv6)\.[\w.-]+)=/;
 const NETWORK_USERS: string[] = ["/scripts/init-premount/dropbear", "/etc/initrd-release"];
 
+export interface Unlock {
+  volume: string;
+  /** The server or plugin, for people. */
+  from: string;
+  /** Since our start. Null in the record of an image that did not note it. */
+  seconds: number | null;
+  /** False when the volume could not test the key. */
+  isProven: boolean;
+}
+
 export interface LastBoot {
   version: number;
   way: string;
+  /** Those that a server's secret opened. */
   volumes: { name: string; address: string }[];
+  unlocks?: Unlock[];
+}
+
+/** Told of each volume that we have answered for, and again if it then asks once more. */
+export interface Witness {
+  answered(unlock: Unlock, address: string | undefined): void;
+  askedAgain(volume: string): void;
+}
+
+export function describeUnlock({ volume, from, seconds, isProven }: Unlock): string {
+  const what = isProven ? `unlocked ${volume} with the` : `answered for ${volume} with an untested`;
+  return `${what} secret from ${from}${seconds === null ? "" : ` after ${seconds.toFixed(1)} s`}`;
 }
 
 /** All in an image and its kernel options that decides how a server is reached, as one text. */
@@ -64,14 +86,31 @@ export function readLastBoot(): LastBoot | undefined {
   }
 }
 
-function update(name: string, way: string, address: string | undefined): void {
+export function unlocksOfLastBoot(): Unlock[] {
+  const { unlocks, volumes = [] } = readLastBoot() ?? {};
+  return (
+    unlocks ??
+    volumes.map(
+      ({ name, address }: LastBoot["volumes"][number]): Unlock => ({
+        volume: name,
+        from: address,
+        seconds: null,
+        isProven: true,
+      }),
+    )
+  );
+}
+
+function update(name: string, way: string, unlock?: Unlock, address?: string): void {
   const volumes = (readLastBoot()?.volumes ?? []).filter(
     (one: { name: string }): boolean => one.name !== name,
   );
   if (address !== undefined) volumes.push({ name, address });
+  const unlocks = unlocksOfLastBoot().filter(({ volume }: Unlock): boolean => volume !== name);
+  if (unlock) unlocks.push(unlock);
   try {
     mkdirSync(dirname(RECORD), { recursive: true });
-    writeFileSync(RECORD, `${JSON.stringify({ version: VERSION, way, volumes })}\n`, {
+    writeFileSync(RECORD, `${JSON.stringify({ version: VERSION, way, volumes, unlocks })}\n`, {
       mode: 0o600,
     });
   } catch (error) {
@@ -82,7 +121,7 @@ function update(name: string, way: string, address: string | undefined): void {
 /** For a volume that has asked again after our answer. */
 export function forgetUnlock(name: string): void {
   const record = inInitramfs() && readLastBoot();
-  if (record) update(name, record.way, undefined);
+  if (record) update(name, record.way);
 }
 
 /** Undefined on the running system, and where the way cannot be read: no record is worth a boot. */
@@ -90,7 +129,8 @@ export async function witnessOfBoot(settings: SessionSettings): Promise<Witness 
   const way = inInitramfs() && (await wayOf(settings).catch((): undefined => undefined));
   if (!way) return undefined;
   return {
-    answered: (name: string, { address }: Source): void => update(name, way, address),
+    answered: (unlock: Unlock, address: string | undefined): void =>
+      update(unlock.volume, way, unlock, address),
     askedAgain: forgetUnlock,
   };
 }

@@ -15,6 +15,8 @@ export interface Prompt extends Terms {
 
 export interface Asker {
   prompts(signal: AbortSignal): Promise<Prompt[]>;
+  /** The prompt that stands on the console now. Empty for one that we have just answered. */
+  shown?(): string | undefined;
   /** True when no more questions will come. */
   isDone(): boolean;
 }

@@ -8,7 +8,7 @@ import { withKeyringShut } from "../linux/keyring";
 import { sendToUnixSocket } from "../linux/sockets";
 import { parseOptions } from "../volumes/crypttab";
 import { encryptionRoots, unlockDataset } from "../volumes/zfs";
-import { argumentsOf, runs } from "./processes";
+import { argumentsOf, findProcesses, runs } from "./processes";
 import type { Asker, Prompt } from "./prompt";
 import { systemdTerms, zfsTerms } from "./terms";
 
@@ -48,7 +48,10 @@ function readQuestion(path: string): Question[] {
   ];
 }
 
+const answered = new Set<string>();
+
 function reply(question: Question, key: Buffer): void {
+  answered.add(question.path);
   sendToUnixSocket(question.socket, Buffer.concat([Buffer.from("+"), key]));
 }
 
@@ -68,6 +71,7 @@ const standingQuestions = (): string[] =>
   listIfPresent(DIRECTORY).filter((name: string): boolean => name.startsWith("ask."));
 
 function cancel(question: Question): void {
+  answered.add(question.path);
   try {
     sendToUnixSocket(question.socket, Buffer.from("-"));
   } catch {
@@ -103,6 +107,17 @@ export class SystemdAsker implements Asker {
     }
     this.#known = known;
     return [...known.values()].flat();
+  }
+
+  /** systemd's agent for the console shows one question at a time. */
+  shown(): string | undefined {
+    const isAtConsole = (pid: string): boolean =>
+      argumentsOf(pid).some((word: string): boolean => word.startsWith("--console"));
+    if (!findProcesses("systemd-tty-ask-password-agent").some(isAtConsole)) return undefined;
+    const open = standingQuestions()
+      .flatMap((name: string): Question[] => readQuestion(`${DIRECTORY}/${name}`))
+      .find(({ path }: Question): boolean => !answered.has(path));
+    return open ? `${open.message} ` : answered.size > 0 ? "" : undefined;
   }
 
   isDone(): boolean {

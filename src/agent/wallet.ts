@@ -19,6 +19,8 @@ export interface Choice {
   key: Buffer;
   source: Source;
   isFromBundle: boolean;
+  /** False for a key that the volume could not test. */
+  isProven: boolean;
 }
 
 const hasOpened = ({ assessments }: Held): boolean =>
@@ -63,7 +65,8 @@ export class Wallet {
       assessments.set(name, found);
       const remark = (line: string): void => this.#remark(`${source.label} ${name}`, line);
       const isFromBundle = isBundle(secret);
-      if (found.verdict === "opens") return { key: found.key, source, isFromBundle };
+      if (found.verdict === "opens")
+        return { key: found.key, source, isFromBundle, isProven: true };
       if (found.verdict === "unusable") {
         if (!known) remark(`${source.label} has no key for ${name}: ${explain(found.fault)}`);
       } else if (found.verdict === "rejected") {
@@ -72,7 +75,7 @@ export class Wallet {
             `${name} rejected the secret from ${source.label}: is it stale? No try was used; still asking`,
           );
       } else if (terms.tried === 0) {
-        untested ??= { key: found.key, source, isFromBundle };
+        untested ??= { key: found.key, source, isFromBundle, isProven: false };
       } else {
         remark(
           `the secret from ${source.label} cannot be tested on ${name}, so the remaining tries are yours`,

@@ -65,5 +65,10 @@ export const zfsInitramfs: Asker = {
       },
     ];
   },
+  shown(): string | undefined {
+    const dataset = readIfPresent(CURRENT_DATASET)?.replace(/\n$/, "");
+    if (!dataset || waitingPrompts(dataset).length === 0) return undefined;
+    return unlocked.has(dataset) ? "" : `Enter passphrase for '${dataset}': `;
+  },
   isDone: (): boolean => process.env.BOOT !== "zfs" || existsSync("/run/zfs_unlock_complete"),
 };

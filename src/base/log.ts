@@ -16,13 +16,31 @@ export function setProgramName(name: string): void {
   program = name;
 }
 
-/** Writes one line to stderr. A console that has gone away must not stop the unlock. */
-export function say(message: string): void {
+/** Takes a line without its end. */
+export type Outlet = (line: string) => void;
+
+let outlet: Outlet = (line: string): void => writeAll(2, Buffer.from(`${line}\n`));
+
+export function setOutlet(other: Outlet): void {
+  outlet = other;
+}
+
+function put(line: string): void {
   try {
-    writeAll(2, Buffer.from(`${program}: ${printable(message)}\n`));
+    outlet(printable(line));
   } catch {
     // There is nowhere left to report it.
   }
+}
+
+/** Writes one line to stderr. A console that has gone away must not stop the unlock. */
+export function say(message: string): void {
+  put(`${program}: ${message}`);
+}
+
+/** A line that a person is to copy. */
+export function sayCommand(command: string): void {
+  put(`    ${command}`);
 }
 
 export function debug(message: string): void {

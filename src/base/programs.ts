@@ -12,6 +12,8 @@ export interface RunOptions {
   signal?: AbortSignal;
   /** Lets the program use our stdin, stderr and terminal, as a prompt must. */
   interactive?: boolean;
+  /** Lets it ask through /dev/tty, as ssh does. `interactive` implies this. */
+  keepsTerminal?: boolean;
   showErrors?: boolean;
   /** A descriptor that the program gets as number 3. */
   extra?: number;
@@ -61,7 +63,7 @@ async function collect(stream: unknown): Promise<Buffer> {
 /** Runs a program to its end, with no shell. It never throws: see `status` and `errors`. */
 export async function run(command: string[], options: RunOptions = {}): Promise<Finished> {
   const [name = "", ...args] = command;
-  const { input, interactive = false, signal } = options;
+  const { input, interactive = false, keepsTerminal = interactive, signal } = options;
   try {
     const path = findProgram(name);
     if (path === undefined) throw new Error("it is not installed");
@@ -74,16 +76,16 @@ export async function run(command: string[], options: RunOptions = {}): Promise<
         ...(options.extra === undefined ? [] : [options.extra]),
       ],
       env: { ...process.env, ...options.env },
-      detached: !interactive,
+      detached: !keepsTerminal,
       ...options.user,
     });
     let lastResort: Timer | undefined;
     // SIGTERM comes first, since a prompt must switch the terminal's echo back on.
     const stop = (): void => {
-      if (interactive) child.kill("SIGTERM");
+      if (keepsTerminal) child.kill("SIGTERM");
       else killGroup(child.pid, "SIGTERM");
       lastResort = setTimeout(
-        (): void => (interactive ? child.kill("SIGKILL") : killGroup(child.pid)),
+        (): void => (keepsTerminal ? child.kill("SIGKILL") : killGroup(child.pid)),
         1000,
       );
     };

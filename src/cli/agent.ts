@@ -2,6 +2,7 @@
 
 import { type AgentSettings, runAgent } from "../agent/agent";
 import { askpass } from "../agent/askpass";
+import { shareConsole } from "../agent/console";
 import { witnessOfBoot } from "../agent/last-boot";
 import { SystemdAsker } from "../agent/systemd";
 import { zfsInitramfs } from "../agent/zfs-initramfs";
@@ -29,12 +30,13 @@ export async function main(args: string[]): Promise<number> {
   const given = addClientFlags(command);
   command.option("--systemd", "in an initramfs, answer systemd's questions, not askpass's");
   const { systemd } = parse(command, args).opts<{ systemd?: boolean }>();
-  const settings = loadSettings(given);
-  if (settings.isOff) return Exit.ok;
   let agent: AgentSettings;
   if (!inInitramfs()) agent = { askers: [new SystemdAsker(true)], reach: "none", isEager: false };
   else if (systemd) agent = { askers: [new SystemdAsker(false)], reach: "boot", isEager: false };
   else agent = { askers: [askpass, zfsInitramfs], reach: "boot", isEager: true };
+  shareConsole(agent.askers);
+  const settings = loadSettings(given);
+  if (settings.isOff) return Exit.ok;
   const { signal } = withTimeout(untilSignalled(), settings.timeout);
   await runAgent(
     { ...agent, witness: await witnessOfBoot(settings) },

@@ -1,16 +1,16 @@
 /** `mandos-unlock check`: proof, before a reboot, that this machine will come back. */
 
-import type { Finding, Status } from "../admin/check/finding";
+import type { Finding } from "../admin/check/finding";
+import { lineOf } from "../admin/check/report";
 import { runChecks, verdictOf } from "../admin/check/run";
 import { collect, newCommand, parse } from "../base/command";
 import { Exit } from "../base/errors";
 import { untilSignalled } from "../base/lifetime";
 import { print, printJson } from "../base/log";
 import { printable } from "../base/text";
-import { isTerminal } from "../linux/terminal";
-import { ACCEPT, type Entry, entry, resolve } from "../settings/table";
+import { ACCEPT, type Entry, entry, KEY_SETTINGS, resolve } from "../settings/table";
 import { DOUBTS } from "../settings/values";
-import { addClientFlags } from "./flags";
+import { addClientFlags, showOnly } from "./flags";
 
 const EPILOGUE = `It unpacks each image that the boot loader offers, and runs the image's own
 binary over the links and addresses that the boot will have, up to testing the
@@ -25,14 +25,11 @@ Examples:
   mandos-unlock check --accept lease
   mandos-unlock check --device /dev/sdb2 --json`;
 
-const COLOURS: Record<Status, number> = { ok: 32, warning: 33, failed: 31, skipped: 2 };
-
-function line({ check, subject, status, message, remedy, unproven }: Finding): string {
-  const word = (status !== "failed" ? status : unproven ? "UNPROVEN" : "FAILED").padEnd(7);
-  const isColourful = isTerminal(1) && !process.env.NO_COLOR && process.env.TERM !== "dumb";
-  const text = `${check}${subject && ` ${subject}`}: ${message}${remedy ? ` -> ${remedy}` : ""}`;
-  return `${isColourful ? `\x1b[${COLOURS[status]}m${word}\x1b[0m` : word} ${printable(text)}\n`;
-}
+/** The client's other flags are accepted, and change nothing here. */
+const SHOWN: string[] = [
+  ...["connect", "server", "interface", "keydir", ...KEY_SETTINGS],
+  ...["priority", "timeout", "require-signature", "debug"],
+];
 
 export async function main(args: string[]): Promise<number> {
   const command = newCommand(
@@ -41,6 +38,7 @@ export async function main(args: string[]): Promise<number> {
     EPILOGUE,
   );
   const given = addClientFlags(command);
+  showOnly(command, SHOWN);
   command
     .option(
       "--device <PATH>",
@@ -77,7 +75,7 @@ export async function main(args: string[]): Promise<number> {
   for await (const finding of runChecks(request, signal)) {
     if (signal.aborted) throw signal.reason;
     findings.push(finding);
-    if (!json) print(line(finding));
+    if (!json) print(lineOf(finding));
   }
   const { ok, verdict } = verdictOf(findings, request);
   if (json) printJson({ ok, verdict, checks: findings });

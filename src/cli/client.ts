@@ -13,13 +13,15 @@ import { narrated, type Source, supervise } from "../supervisor/session";
 import { keyFor } from "../volumes/bundle";
 import { addClientFlags, type Given, type Loaded, loadSettings } from "./flags";
 
-const USAGE =
-  "[options] [KEY-FIELD]\n       mandos-unlock keygen|enroll|check|discover|agent [options]";
+const USAGE = "[options] [KEY-FIELD]\n       mandos-unlock COMMAND [options]";
 
 const EPILOGUE = `Commands, each with its own --help:
-  keygen    make this machine's keys
-  enroll    print this machine's section for the server's clients.conf
+  setup     enrol this machine with its servers, or rotate its disk key
+  status    show the volumes, our slots, the images and the last boot
   check     prove, before a reboot, that this machine will unlock
+  unenroll  remove our key slots
+  keygen    make this machine's keys; a step of setup, for scripts
+  enroll    print this machine's section for a server; another such step
   discover  list the servers on each link
   agent     answer passphrase prompts; the boot scripts start it
 

@@ -1,44 +1,49 @@
 /** `mandos-unlock enroll`: the section that the server's clients.conf needs. */
+import { fstatSync, fsyncSync } from "node:fs";
 import { Option } from "commander";
-import { askPassphrase, readPassfile } from "../admin/enroll/passphrase";
-import { seal } from "../admin/enroll/pgp";
+import { adviseCarrying } from "../admin/enroll/advice";
+import { randomKey } from "../admin/enroll/ownership";
+import { askNewSecret, readPassfile, readSecretFile } from "../admin/enroll/passphrase";
+import { isTyped } from "../admin/enroll/questions";
+import { sealKeys } from "../admin/enroll/secret";
 import {
+  describeChecker,
   formatSection,
   hostName,
   machineName,
   sectionName,
   sshHostKey,
 } from "../admin/enroll/section";
-import { addKey, findFreeSlot, randomKey } from "../admin/enroll/slot";
+import { disksToEnrol, objectionTo, withNewSlots } from "../admin/enroll/trying";
 import { testZfsKeys } from "../admin/enroll/zfs";
+import { imageBuilder } from "../admin/image/builder";
 import { collect, newCommand, parse } from "../base/command";
 import { causeOf, Exit, Fatal } from "../base/errors";
 import { untilSignalled } from "../base/lifetime";
 import { print, say } from "../base/log";
-import { mebibytes } from "../base/text";
 import { readKeyFiles } from "../keys/files";
 import { loadKeys } from "../keys/load";
-import { Decrypter } from "../openpgp/decrypt";
-import { MAX_SECRET_LENGTH } from "../openpgp/limits";
-import { readSettings } from "../settings/file";
+import { readSettings, SETTINGS_FILE } from "../settings/file";
 import { resolve } from "../settings/table";
-import { ANY_VOLUME, encodeBundle, isBundle } from "../volumes/bundle";
+import { ANY_VOLUME } from "../volumes/bundle";
+import { isBootsKeydir } from "./keydir";
 
 interface Options {
   dir?: string;
+  keydir?: string;
   name?: string;
   passfile?: string;
   ssh: boolean;
+  test: boolean;
   device?: string[];
   volume?: string[];
 }
 
-const EPILOGUE = `Examples:
-  mandos-unlock enroll --device /dev/sda3 >section.conf
-  mandos-unlock enroll --volume sda3_crypt=root.key --volume tank/data=data.key
+const EPILOGUE = `It is one step of mandos-unlock setup, for scripts, and ends by naming the next.
 
-Append the section to /etc/mandos/clients.conf on the server and restart it.
-Then run update-initramfs -u and mandos-unlock check here.`;
+Examples:
+  mandos-unlock enroll --device /dev/sda3 >section.conf
+  mandos-unlock enroll --volume sda3_crypt=root.key --volume tank/data=data.key`;
 
 function readVolumeKeys(volumes: string[]): Map<string, Buffer> {
   const keys = new Map<string, Buffer>();
@@ -47,22 +52,28 @@ function readVolumeKeys(volumes: string[]): Map<string, Buffer> {
     if (!name || !path) throw new Fatal(`--volume "${text}": it must be NAME=FILE`, Exit.usage);
     const volume = name.replace(/^\/dev\/mapper\//, "");
     if (keys.has(volume)) throw new Fatal(`--volume ${volume} is given twice`, Exit.usage);
-    keys.set(volume, readPassfile(path));
+    keys.set(volume, readSecretFile(path));
   }
   return keys;
 }
 
-/** A lone key stays plain, so Debian's client can use it, unless it would pass for a bundle. */
-function asSecret(keys: Map<string, Buffer>): Buffer {
-  const only = keys.size === 1 ? keys.get(ANY_VOLUME) : undefined;
-  const secret = only && !isBundle(only) ? only : encodeBundle(keys);
-  if (secret.length > MAX_SECRET_LENGTH) {
-    throw new Fatal(
-      `the secret would be larger than the limit of ${mebibytes(MAX_SECRET_LENGTH)}`,
-      Exit.usage,
-    );
+function printSection(text: string): void {
+  try {
+    print(text);
+    // A full or a distant disk may say so only now.
+    if (fstatSync(1).isFile()) fsyncSync(1);
+  } catch (error) {
+    throw new Fatal(`cannot write the section: ${causeOf(error)}`);
   }
-  return secret;
+}
+
+function sayNextSteps(name: string, sshKey: string | undefined, isOwn: boolean): void {
+  say(`${describeChecker({ name, sshKey })}, or it soon disables it; --name sets that name`);
+  say("next: take the section to each server, as section.conf");
+  adviseCarrying(name);
+  const first = isOwn ? "" : `set keydir in ${SETTINGS_FILE}, or copy the keys to its default; `;
+  const build = (imageBuilder() ?? ["update-initramfs", "-u", "-k", "all"]).join(" ");
+  say(`then, here: ${first}${build} && mandos-unlock check`);
 }
 
 export async function main(args: string[]): Promise<number> {
@@ -71,7 +82,7 @@ export async function main(args: string[]): Promise<number> {
     "Prints this machine's section for the server's clients.conf. Without a source for the secret, it asks for the passphrase.",
     EPILOGUE,
   )
-    .option("-d, --dir <DIR>", "directory of the keys")
+    .option("-d, --keydir <DIR>", "directory of the keys")
     .option("-n, --name <NAME>", "the client's name and host (default: this machine's)")
     .option(
       "-F, --passfile <FILE>",
@@ -88,47 +99,50 @@ export async function main(args: string[]): Promise<number> {
       collect,
     )
     .option("-S, --no-ssh", "leave out the SSH checker")
+    .option("--no-test", "do not test a typed passphrase on this machine's volumes")
+    .addOption(new Option("--dir <DIR>").hideHelp())
     .addOption(new Option("-p, --password").hideHelp());
-  const {
-    dir,
-    passfile,
-    ssh,
-    device: devices = [],
-    volume = [],
-    ...options
-  } = parse(command, args).opts<Options>();
+  const options = parse(command, args).opts<Options>();
+  const { keydir = options.dir, passfile, device: devices = [], volume = [] } = options;
   const name = options.name ?? (await machineName());
   if (name === "") throw new Fatal("--name cannot be empty", Exit.usage);
   const { keyId, pgp } = await loadKeys(
-    readKeyFiles(dir ? { keydir: dir } : resolve(readSettings(undefined)).keys),
+    readKeyFiles(keydir ? { keydir } : resolve(readSettings(undefined)).keys),
   );
+  const isOwn = !keydir || isBootsKeydir(keydir);
 
   const keys = readVolumeKeys(volume);
-  const fromFile = passfile === undefined ? undefined : readPassfile(passfile);
+  const read = devices.length > 0 ? readPassfile : readSecretFile;
+  const fromFile = passfile === undefined ? undefined : read(passfile);
   const signal = untilSignalled();
   // Everything that can be refused is refused before a disk is written to.
-  for (const device of devices) await findFreeSlot(device);
+  const disks = await disksToEnrol(devices, signal);
+  const objection = async (key: Buffer): Promise<string | undefined> => {
+    const cause = options.test ? await objectionTo(key, signal) : undefined;
+    // A script may be enrolling another machine, whose keys it has.
+    if (!cause || isOwn || isTyped()) return cause;
+    say(`warning: ${cause}`);
+    return undefined;
+  };
   const general =
-    devices.length > 0
+    disks.length > 0
       ? randomKey()
-      : (fromFile ?? (keys.size > 0 ? undefined : await askPassphrase(signal)));
+      : (fromFile ?? (keys.size > 0 ? undefined : await askNewSecret(objection, signal)));
   if (general) keys.set(ANY_VOLUME, general);
   await testZfsKeys(keys, signal);
-  const secret = asSecret(keys);
-  const blob = await seal(secret, pgp).catch((error: unknown): Buffer => {
-    throw new Fatal(`cannot encrypt with this OpenPGP key: ${causeOf(error)}`, Exit.keys);
-  });
-  if (!(await new Decrypter(pgp, true).open(blob)).equals(secret))
-    throw new Fatal("the secret did not decrypt again");
-  for (const device of devices)
-    if (general) await addKey(await findFreeSlot(device), general, fromFile, signal);
+  const blob = await sealKeys(keys, pgp);
+  const sshKey = options.ssh ? sshHostKey() : undefined;
+  const fingerprint = pgp.privateKey.getFingerprint();
+  const section = formatSection({ name, keyId, fingerprint, blob, sshKey });
+  const finish = (): void => printSection(section);
+  if (general) await withNewSlots(disks, general, fromFile, finish, signal);
+  else finish();
 
   if (sectionName(name) !== name || hostName(name) !== name) {
     say(
-      `warning: the server cannot take the name "${name}"; using [${sectionName(name)}] with host ${hostName(name)}, which its checker must be able to reach`,
+      `warning: the server cannot take the name "${name}"; using [${sectionName(name)}] with host ${hostName(name)}`,
     );
   }
-  const fingerprint = pgp.privateKey.getFingerprint();
-  print(formatSection({ name, keyId, fingerprint, blob, sshKey: ssh ? sshHostKey() : undefined }));
+  sayNextSteps(name, sshKey, isOwn);
   return Exit.ok;
 }

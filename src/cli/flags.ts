@@ -7,12 +7,16 @@ import { readKernelOptions, withKernelOptions } from "../settings/kernel";
 import {
   DEFINITIONS,
   type Definition,
+  definitionOf,
   type Entry,
   entry,
   overlay,
   resolve,
 } from "../settings/table";
 import type { SessionSettings } from "../supervisor/session";
+
+/** Debian's client has them, so they are accepted. */
+const WITHOUT_EFFECT: string[] = ["dh-bits", "dh-params"];
 
 export function flagsOf({ name, short, placeholder }: Definition): string {
   return `${short ? `-${short}, ` : ""}--${name}${placeholder ? ` <${placeholder}>` : ""}`;
@@ -28,7 +32,8 @@ export function addClientFlags(command: Command, only?: string[]): Given {
   const given: Given = { flags: [], settingsFile: undefined };
   for (const definition of DEFINITIONS) {
     if (!definition.help || (only && !only.includes(definition.name))) continue;
-    command.addOption(new Option(flagsOf(definition), definition.help));
+    const isIdle = WITHOUT_EFFECT.includes(definition.name);
+    command.addOption(new Option(flagsOf(definition), definition.help).hideHelp(isIdle));
     command.on(`option:${definition.name}`, (value: string | undefined): void => {
       given.flags.push(entry(definition, value ?? "yes", `--${definition.name}`));
     });
@@ -41,6 +46,12 @@ export function addClientFlags(command: Command, only?: string[]): Given {
     },
   );
   return given;
+}
+
+/** Leaves the client's other flags out of --help. */
+export function showOnly(command: Command, names: string[]): void {
+  for (const option of command.options)
+    if (definitionOf(option.name()) && !names.includes(option.name())) option.hideHelp();
 }
 
 export interface Loaded extends SessionSettings {

@@ -1,24 +1,21 @@
 /** `mandos-unlock keygen`, with the options of mandos-keygen(8). */
 import { Option } from "commander";
-import { generatePgpKey } from "../admin/enroll/pgp";
+import { makeKeys } from "../admin/enroll/keys";
 import { machineName } from "../admin/enroll/section";
-import { refuseToReplace, storeKeys } from "../admin/enroll/store";
-import {
-  generateTlsKey,
-  type KeyPair,
-  TLS_KEY_TYPES,
-  type TlsKeyType,
-} from "../admin/enroll/tls-keygen";
+import { refuseToReplace } from "../admin/enroll/store";
+import { TLS_KEY_TYPES, type TlsKeyType } from "../admin/enroll/tls-keygen";
 import { newCommand, parse } from "../base/command";
-import { causeOf, Exit, Fatal } from "../base/errors";
+import { Exit, Fatal } from "../base/errors";
 import { say } from "../base/log";
-import { keyDirectory, OWN_KEY_DIRECTORY, readKeyFiles } from "../keys/files";
-import { loadKeys } from "../keys/load";
-import { readSettings } from "../settings/file";
+import { shellWord } from "../base/text";
+import { keyDirectory, OWN_KEY_DIRECTORY } from "../keys/files";
+import { readSettings, SETTINGS_FILE } from "../settings/file";
 import { resolve } from "../settings/table";
+import { isBootsKeydir } from "./keydir";
 
 interface Options {
   dir?: string;
+  keydir?: string;
   type?: string;
   length?: string;
   subtype?: string;
@@ -35,7 +32,7 @@ interface Options {
 
 const EPILOGUE = `Examples:
   mandos-unlock keygen
-  mandos-unlock keygen --dir ./keys --type RSA --length 4096`;
+  mandos-unlock keygen --keydir ./keys --type RSA --length 4096`;
 
 const DAY = 86_400;
 const mistake = (message: string): Fatal => new Fatal(message, Exit.usage);
@@ -80,7 +77,7 @@ export async function main(args: string[]): Promise<number> {
     EPILOGUE,
   )
     .option(
-      "-d, --dir <DIR>",
+      "-d, --keydir <DIR>",
       `where to put them (default: where keys are, or else ${OWN_KEY_DIRECTORY})`,
     )
     .option("-n, --name <NAME>", "name in the OpenPGP key (default: this machine's)")
@@ -93,6 +90,7 @@ export async function main(args: string[]): Promise<number> {
     .option("-x, --expire <TIME>", "expiry, such as 2y; we ignore it at boot", "0")
     .option("-T, --tls-keytype <TYPE>", TLS_KEY_TYPES.join(", "), "ed25519")
     .option("-f, --force", "replace existing keys, and keep them as backups")
+    .addOption(new Option("--dir <DIR>").hideHelp())
     .addOption(new Option("-p, --password").hideHelp())
     .addOption(new Option("-F, --passfile <FILE>").hideHelp());
   const options = parse(command, args).opts<Options>();
@@ -110,7 +108,8 @@ export async function main(args: string[]): Promise<number> {
     throw mistake(
       `--tls-keytype "${options.tlsKeytype}": it must be one of ${TLS_KEY_TYPES.join(", ")}`,
     );
-  if (options.dir === "" || options.name === "") throw mistake("--dir and --name cannot be empty");
+  const keydir = options.keydir ?? options.dir;
+  if (keydir === "" || options.name === "") throw mistake("--keydir and --name cannot be empty");
   const bits = rsaBits(options.type, options.length, "");
   const wish = {
     rsaBits: bits,
@@ -123,24 +122,14 @@ export async function main(args: string[]): Promise<number> {
     email: options.email || undefined,
     comment: options.comment || undefined,
   };
-  const directory = options.dir ?? keyDirectory(resolve(readSettings(undefined)).keys);
+  const directory = keydir ?? keyDirectory(resolve(readSettings(undefined)).keys);
   if (!options.force) refuseToReplace(directory);
-  const pgp = await generatePgpKey(wish).catch((error: unknown): KeyPair => {
-    throw mistake(
-      `cannot make the OpenPGP key; check --name, --email and --comment: ${causeOf(error)}`,
+  const hadKeys = await makeKeys(directory, wish, tlsType);
+  if (isBootsKeydir(directory))
+    say(`next: mandos-unlock setup --to USER@SERVER${hadKeys ? " --replace" : ""}`);
+  else
+    say(
+      `next: mandos-unlock enroll --keydir ${shellWord(directory)} --device LUKS-DEVICE >section.conf; a boot uses these keys only with keydir set in ${SETTINGS_FILE}`,
     );
-  });
-  const tls = await generateTlsKey(tlsType);
-  const texts = {
-    pubkey: pgp.publicText,
-    seckey: pgp.secretText,
-    tlsPubkey: tls.publicText,
-    tlsPrivkey: tls.secretText,
-  };
-  const backups = storeKeys(directory, texts);
-  const { keyId } = await loadKeys(readKeyFiles({ keydir: directory }));
-  say(`made keys in ${directory} with key ID ${keyId}`);
-  if (backups) say(`the old keys are kept as *${backups}, and the server knows only those`);
-  say("next: mandos-unlock enroll");
   return Exit.ok;
 }

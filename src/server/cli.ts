@@ -1,7 +1,7 @@
 /** The command line of mandos(8). */
 import type { EventEmitter } from "node:events";
 import { resolve } from "node:path";
-import { Option } from "commander";
+import { Option, type Command as Parser } from "commander";
 import { version } from "../../package.json";
 import { newCommand, parse } from "../base/command";
 import { Exit, Fatal } from "../base/errors";
@@ -104,6 +104,24 @@ function epilogue(): string {
   return `Commands, which find the running server by --configdir and --statedir:\n${lines.join("")}\nSee ${PROGRAM}(8).`;
 }
 
+/** With a command among the words, --help is about that command. */
+function narrowHelp(parser: Parser, words: string[]): void {
+  const takesValue = (word: string | undefined): boolean =>
+    parser.options.some(
+      ({ long, short, required }: Option): boolean =>
+        required && [long, short].includes(word ?? ""),
+    );
+  const name = words.find(
+    (word: string, index: number): boolean =>
+      Object.hasOwn(COMMANDS, word) && !takesValue(words[index - 1]),
+  );
+  if (name === undefined) return;
+  const [takes, help] = COMMANDS[name as Command];
+  const shown = ["configdir", "statedir", ...(["list", "watch"].includes(name) ? ["json"] : [])];
+  for (const option of parser.options) if (!shown.includes(option.name())) option.hideHelp();
+  parser.usage(`${name} [options] ${takes}`.trim()).description(`${name}: ${help}`);
+}
+
 export function parseCommandLine(args: string[]): Invocation {
   const command = newCommand(
     PROGRAM,
@@ -129,7 +147,9 @@ export function parseCommandLine(args: string[]): Invocation {
     print(`${PROGRAM} ${version}\n`);
     process.exit(Exit.ok);
   });
-  parse(command, spellOut(args, command.options));
+  const words = spellOut(args, command.options);
+  narrowHelp(command, words);
+  parse(command, words);
   const { configdir, check, importJson, json, internalDaemon } = command.opts();
   return {
     command: commandOf(command.args, json === true),

@@ -44,7 +44,8 @@ export function byServer<T extends ServerNews>(all: T[]): T[][] {
 
 /**
  * Without keys the servers are only listed. `way` holds us to given paths, or says how far we may
- * change the network: by default, links that are down are raised for the while.
+ * change the network: by default, links that are down are raised for the while. `isPatient` waits
+ * for an approval even when another server has served us.
  */
 export async function survey(
   settings: Settings,
@@ -52,6 +53,7 @@ export async function survey(
   limitMs: number,
   signal: AbortSignal,
   way: Access | Reach = "links",
+  isPatient: boolean = false,
 ): Promise<Survey> {
   const servers = new Map<string, Surveyed>();
   const links = new Set<string>();
@@ -88,7 +90,7 @@ export async function survey(
     const hasSecret = all.some(({ secret }: Surveyed): boolean => !!secret);
     const isOpen = (one: Surveyed, _: number, server: Surveyed[]): boolean => {
       // An approval may still come, which matters only while there is no other way to unlock.
-      if (one.state !== "found") return one.state === "waiting" && !hasSecret;
+      if (one.state !== "found") return one.state === "waiting" && (isPatient || !hasSecret);
       // Once a named server has been reached on some link, the news of it bears that link.
       const stands = ({ address, state }: Surveyed): boolean =>
         address === one.address && state !== "found" && state !== "unreachable";

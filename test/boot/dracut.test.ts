@@ -18,7 +18,8 @@ bootTest("dracut: a LUKS root unlocks, and check inspects the image", async (lab
   const machine = await guest.boot();
   await machine.reachesRoot();
   expect(await machine.leftovers()).toBe("");
-  expect(server.served).toBe(1);
+  expect([server.served, machine.unlocked]).toEqual([1, ["root"]]);
+  await machine.sh("grep -qr 'MESSAGE=unlocked root with the secret from' /run/log/journal");
 
   await lab.plug(guest.host, "eth0");
   const check = [
@@ -61,7 +62,8 @@ for (const secret of [undefined, "stale"]) {
       if (secret) await lab.server({ secret });
       const machine = await boot(lab, DRACUT);
       const line = secret ? "root rejected the secret" : "no server seen";
-      await machine.sees(new RegExp(`${PROMPT.source}[^]*${line}|${line}[^]*${PROMPT.source}`));
+      await machine.sees(new RegExp(`${line}[^]*${PROMPT.source}`));
+      expect(machine.log).not.toMatch(/passphrase for disk .*mandos-unlock: /);
       machine.type(SECRET);
       await machine.reachesRoot();
       expect(await machine.leftovers()).toBe("");

@@ -33,7 +33,8 @@ const TROUBLES = {
 for (const [trouble, [options, line]] of Object.entries(TROUBLES)) {
   bootTest(`typing at the console boots with ${trouble}, after one line`, async (lab) => {
     const machine = await boot(lab, options as object);
-    await machine.sees(new RegExp(`${PROMPT}[^]*${line.source}|${line.source}[^]*${PROMPT}`));
+    await machine.sees(new RegExp(`${line.source}[^]*${PROMPT}`));
+    expect(machine.log).not.toMatch(new RegExp(`${PROMPT}: mandos-unlock`));
     machine.type(SECRET);
     await machine.reachesRoot();
     expect(machine.said).toEqual([expect.stringMatching(line)]);

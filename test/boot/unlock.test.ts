@@ -23,6 +23,7 @@ bootTest("smoke: the binary as keyscript unlocks a LUKS2 root", async (lab) => {
   await lab.server({ secret: SECRET });
   const machine = await boot(lab, KEYSCRIPT);
   await machine.reachesRoot();
+  expect([machine.unlocked, machine.log.split(PROMPT).length < 3]).toEqual([["root"], true]);
   expect(await machine.leftovers()).toBe("");
 });
 
@@ -43,6 +44,8 @@ for (const suite of ["bookworm", "trixie"] as const) {
     await lab.server({ secret: SECRET });
     const machine = await boot(lab, { suite: suite === "trixie" ? suite : undefined });
     await machine.reachesRoot();
+    expect([machine.unlocked, machine.said]).toEqual([["root"], []]);
+    expect(await machine.sh("dmesg | grep -c 'mandos-unlock: unlocked root with'")).toBe("1");
     expect(await machine.leftovers()).toBe("");
   });
 }
@@ -108,7 +111,7 @@ bootTest("two disks with different keys open from one bundle", async (lab) => {
   });
   await machine.reachesRoot();
   expect(await machine.sh("cat /sys/block/dm-*/dm/name | xargs")).toBe("root data");
-  expect([server.served, machine.said]).toEqual([1, []]);
+  expect([server.served, machine.said, machine.unlocked]).toEqual([1, [], ["root", "data"]]);
 });
 
 bootTest("stale secrets on three servers use no try, and a late good server wins", async (lab) => {
@@ -119,7 +122,12 @@ bootTest("stale secrets on three servers use no try, and a late good server wins
   await good.start({ clients: [lab.section(SECRET)] });
   await machine.reachesRoot();
   expect(machine.log).not.toContain("cryptsetup failed");
-  expect(machine.log.split(PROMPT)).toHaveLength(2);
+  // Each line starts at the margin, and the prompt is back after each but the last.
+  expect(machine.log).not.toMatch(/.mandos-unlock: /);
+  expect(machine.log.split("mandos-unlock: unlocked")[0]).toMatch(
+    new RegExp(`still asking\\r?\\n${PROMPT}: \\s+$`),
+  );
+  expect(machine.log.split("mandos-unlock: unlocked")[1]).not.toContain(PROMPT);
 });
 
 bootTest("a NIC that is plugged in late unlocks, and keeps udev's name", async (lab) => {

@@ -11,7 +11,7 @@ export const ROOT_OPTION = "root=/dev/mapper/debian--vg-root";
 /** For one command in the guest. Building an image under emulation takes minutes. */
 export const SLOW_MS = 900_000;
 
-const LAYERS = ["grub-pc,lvm2,systemd-sysv,ifupdown,fdisk"];
+const LAYERS = ["grub-pc,lvm2,systemd-sysv,ifupdown,fdisk,openssh-client"];
 const BOOT_UUID = "0b007000-1111-4222-8333-444444444444";
 const LUKS_UUID = "c0ffee00-1111-4222-8333-444444444444";
 

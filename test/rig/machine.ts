@@ -95,9 +95,16 @@ export class Machine {
     return this.console.log;
   }
 
-  /** Our lines on the console. */
+  /** Our lines on the console, but for those of `unlocked`. */
   get said() {
-    return this.log.match(/mandos-unlock: [^\r\n]*/g) ?? [];
+    return this.log.match(/mandos-unlock: (?!unlocked )[^\r\n]*/g) ?? [];
+  }
+
+  /** The volumes that we have reported as unlocked, each on a line of its own. */
+  get unlocked() {
+    const line =
+      /^mandos-unlock: unlocked (\S+) with the secret from \S+ port \d+ after [\d.]+ s\r?$/gm;
+    return [...this.log.matchAll(line)].map(([, volume]) => volume);
   }
 
   sees(pattern: string | RegExp, ms = BOOT_PATIENCE_MS) {

@@ -14,11 +14,11 @@ import type { KeyPair } from "./tls-keygen";
 
 export interface PgpKeyWish {
   name: string;
-  email: string | undefined;
-  comment: string | undefined;
+  email?: string;
+  comment?: string;
   /** Undefined for Curve25519. */
-  rsaBits: number | undefined;
-  subkeyRsaBits: number | undefined;
+  rsaBits?: number;
+  subkeyRsaBits?: number;
   /** 0 for never. */
   expirySeconds: number;
 }

@@ -5,11 +5,17 @@ import { run } from "../../base/programs";
 
 export interface Enrolment {
   name: string;
+  /** By default, the name. */
+  host?: string;
   keyId: string;
   fingerprint: string;
   blob: Buffer;
   /** "TYPE BASE64". */
   sshKey: string | undefined;
+  /** In place of the one that verifies `sshKey`. */
+  checker?: string;
+  /** All that `mandos-unlock-server add` may change in an earlier section of this name. */
+  replaceOnly?: string[];
 }
 
 export async function machineName(): Promise<string> {
@@ -39,10 +45,24 @@ export function hostName(name: string): string {
   return name.replace(/^-|[^\w.:%-]/gu, "_");
 }
 
-export function formatSection({ name, keyId, fingerprint, blob, sshKey }: Enrolment): string {
+/** What the server's checker does with this section, as the start of a sentence. */
+export function describeChecker({
+  name,
+  host = name,
+  sshKey,
+  checker,
+}: Pick<Enrolment, "name" | "host" | "sshKey" | "checker">): string {
+  const how = sshKey ? "with ssh-keyscan" : "with its default checker, usually fping";
+  return checker === undefined
+    ? `the server must be able to reach this machine as ${hostName(host)}, ${how}`
+    : `the checker "${checker}" must succeed on the server`;
+}
+
+export function formatSection(enrolment: Enrolment): string {
+  const { name, host = name, keyId, fingerprint, blob, sshKey, checker, replaceOnly } = enrolment;
   const lines = [
     `[${sectionName(name)}]`,
-    `host = ${hostName(name).replaceAll("%", "%%")}`,
+    `host = ${hostName(host).replaceAll("%", "%%")}`,
     `key_id = ${keyId}`,
     `fingerprint = ${fingerprint.toUpperCase()}`,
     "secret =",
@@ -50,7 +70,8 @@ export function formatSection({ name, keyId, fingerprint, blob, sshKey }: Enrolm
       (line: string): string => `    ${line}`,
     ),
   ];
-  if (sshKey) {
+  if (checker !== undefined) lines.push(`checker = ${checker}`);
+  else if (sshKey) {
     const type = /ed25519|ecdsa/.exec(sshKey.split(" ")[0] ?? "")?.[0] ?? "rsa";
     // The server quotes %%(host)s itself each time it runs the checker.
     lines.push(
@@ -58,5 +79,11 @@ export function formatSection({ name, keyId, fingerprint, blob, sshKey }: Enrolm
       `ssh_fingerprint = ${sshKey}`,
     );
   }
+  if (replaceOnly) lines.push(`replace_only = ${replaceOnly.join(" ")}`);
   return `${lines.join("\n")}\n`;
+}
+
+/** The inverse, for a section that `formatSection` wrote. */
+export function blobOf(section: string): Buffer {
+  return Buffer.from(/^secret =\n((?: .*\n)+)/m.exec(section)?.[1] ?? "", "base64");
 }

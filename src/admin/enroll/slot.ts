@@ -1,38 +1,30 @@
-/** Adds a random key to a LUKS volume. No other slot is written to or removed. */
-import { randomBytes } from "node:crypto";
+/** Adds, marks and removes key slots. These are our only writes to a disk. */
 import { closeSync } from "node:fs";
 import { Exit, Fatal } from "../../base/errors";
 import { say } from "../../base/log";
 import { run } from "../../base/programs";
-import { shellWord } from "../../base/text";
 import { pipeHolding } from "../../linux/pipes";
-import { luksVolume } from "../../volumes/luks";
+import {
+  type Header,
+  readHeader,
+  requireAccess,
+  type Slot,
+  type Token,
+} from "../../volumes/header";
+import { evidenceFor, ITERATIONS, LUKS1_ITERATIONS, opensSlot, TOKEN_TYPE } from "./ownership";
 
-export interface FreeSlot {
-  device: string;
-  slot: number;
-  isLuks2: boolean;
+const TOKEN_VERSION = 1;
+
+/** No signal cuts a change of the header short. */
+async function change(what: string, args: string[], input?: Buffer): Promise<void> {
+  const { status, errors } = await run(["cryptsetup", ...args], { input });
+  if (status !== 0) throw new Fatal(`cannot ${what}: ${errors || `status ${status}`}`);
 }
 
-/** 256 bits, as text, because systemd cannot pass a key with a NUL in it. */
-export function randomKey(): Buffer {
-  return Buffer.from(randomBytes(32).toString("base64url"));
-}
-
-export async function findFreeSlot(device: string): Promise<FreeSlot> {
-  const { status, output, errors } = await run(["cryptsetup", "luksDump", "--", device], {
-    env: { LC_ALL: "C" },
-  });
-  if (status !== 0)
-    throw new Fatal(`${device}: ${errors || "it is not a LUKS volume"}`, Exit.usage);
-  const dump = output.toString();
-  const isLuks2 = /^Version:\s+2$/m.test(dump);
-  const taken = isLuks2
-    ? (/^Keyslots:\n((?:\s.*\n)*)/m.exec(dump)?.[1] ?? "").matchAll(/^ +(\d+): /gm)
-    : dump.matchAll(/^Key Slot (\d): ENABLED/gm);
-  const used = [...taken].map(([, number]: RegExpExecArray): number => Number(number));
-  for (let slot = 0; slot < (isLuks2 ? 32 : 8); slot++)
-    if (!used.includes(slot)) return { device, slot, isLuks2 };
+export function freeSlot({ device, version, slots }: Header): number {
+  requireAccess(device, true);
+  for (let slot = 0; slot < (version === 2 ? 32 : 8); slot++)
+    if (!slots.some(({ number }: Slot): boolean => number === slot)) return slot;
   throw new Fatal(
     `${device} has no free key slot`,
     Exit.failure,
@@ -40,55 +32,63 @@ export async function findFreeSlot(device: string): Promise<FreeSlot> {
   );
 }
 
+/** Does what is still missing, so that it may be called for any slot of ours. */
+export async function markSlot(device: string, number: number): Promise<void> {
+  const header = await readHeader(device);
+  const slot = header.slots.find((one: Slot): boolean => one.number === number);
+  if (!slot || header.version === 1 || evidenceFor(header, slot) === "marked") return;
+  const what = `mark slot ${number} of ${device}`;
+  // Otherwise cryptsetup would run the slow slots first.
+  if (!slot.isPreferred)
+    await change(what, ["config", `--key-slot=${number}`, "--priority=prefer", "--", device]);
+  const token = { type: TOKEN_TYPE, keyslots: [String(number)], version: TOKEN_VERSION };
+  await change(what, ["token", "import", "--", device], Buffer.from(JSON.stringify(token)));
+}
+
 /** Without `existing`, cryptsetup asks for a passphrase that opens the volume. */
 export async function addKey(
-  { device, slot, isLuks2 }: FreeSlot,
+  { device, version }: Header,
+  slot: number,
   key: Buffer,
   existing: Buffer | undefined,
   signal: AbortSignal,
 ): Promise<void> {
+  signal.throwIfAborted();
   say(`adding a random key to slot ${slot} of ${device}`);
-  // A random key needs no stretching, which saves seconds at every boot.
-  const flags = ["--key-slot", String(slot), "--pbkdf=pbkdf2", "--pbkdf-force-iterations=1000"];
+  const iterations = version === 1 ? LUKS1_ITERATIONS : ITERATIONS;
+  const flags = ["--key-slot", String(slot), "--pbkdf=pbkdf2"];
+  flags.push(`--pbkdf-force-iterations=${iterations}`, ...(existing ? ["--key-file=-"] : []));
   const pipe = pipeHolding(key);
   const { status, errors } = await run(
-    [
-      "cryptsetup",
-      "luksAddKey",
-      ...flags,
-      ...(existing ? ["--key-file=-"] : []),
-      "--",
-      device,
-      "/dev/fd/3",
-    ],
-    { input: existing, interactive: !existing, extra: pipe, signal },
+    ["cryptsetup", "luksAddKey", ...flags, "--", device, "/dev/fd/3"],
+    existing ? { input: existing, extra: pipe } : { interactive: true, extra: pipe, signal },
   );
   closeSync(pipe);
-  const removal = `cryptsetup luksKillSlot ${shellWord(device)} ${slot}`;
-  if (signal.aborted) {
-    say(`${device} opens as before; if slot ${slot} is in use now, free it with: ${removal}`);
-    throw signal.reason;
-  }
-  if (status !== 0)
+  if (status !== 0) {
+    signal.throwIfAborted();
     throw new Fatal(`cannot add a key to ${device}: ${errors || "see cryptsetup's message above"}`);
-  // Otherwise cryptsetup would run the slow slots first.
-  if (isLuks2)
-    await run([
-      "cryptsetup",
-      "config",
-      "--key-slot",
-      String(slot),
-      "--priority=prefer",
-      "--",
-      device,
-    ]);
-  const volume = luksVolume(device, device, new Map([["keyslot", String(slot)]]));
-  if ((await volume.test(key, signal)).verdict !== "opens") {
-    throw new Fatal(
-      `the new key was not shown to open ${device}`,
-      Exit.failure,
-      `remove it with: ${removal}`,
-    );
   }
-  say(`slot ${slot} opens ${device}; to take it away again: ${removal}`);
+  await markSlot(device, slot);
+  if (!(await opensSlot(device, slot, key, signal)))
+    throw new Fatal(`the new key was not shown to open slot ${slot} of ${device}`);
+}
+
+/** cryptsetup leaves a token behind when its slot goes. */
+export async function dropEmptyTokens(device: string): Promise<void> {
+  const isEmpty = ({ type, slots }: Token): boolean => type === TOKEN_TYPE && slots.length === 0;
+  for (const { id } of (await readHeader(device)).tokens.filter(isEmpty))
+    await change(`remove token ${id} of ${device}`, [
+      ...["token", "remove", `--token-id=${id}`, "--", device],
+    ]);
+}
+
+/** cryptsetup refuses unless `survivor` opens another slot. */
+export async function removeSlot(
+  device: string,
+  slot: number,
+  survivor: Buffer | undefined,
+): Promise<void> {
+  const args = ["luksKillSlot", survivor ? "--key-file=-" : "--batch-mode", "--", device];
+  await change(`remove slot ${slot} of ${device}`, [...args, String(slot)], survivor);
+  await dropEmptyTokens(device);
 }

@@ -10,8 +10,8 @@ import {
   renameSync,
   rmSync,
 } from "node:fs";
-import { causeOf, Exit, Fatal } from "../../base/errors";
-import { writeAll } from "../../base/files";
+import { causeOf, codeOf, Exit, Fatal } from "../../base/errors";
+import { listIfPresent, writeAll } from "../../base/files";
 import { KEY_FILE_NAMES, KEY_ROLES, type KeyRole } from "../../keys/files";
 
 const exists = (path: string): boolean => !!lstatSync(path, { throwIfNoEntry: false });
@@ -26,10 +26,21 @@ function withFile(path: string, flags: string, work: (fd: number) => void = (): 
   }
 }
 
+function refusal(directory: string, error: unknown): Fatal {
+  const remedy = "run this as root, or name another directory with --keydir";
+  const cause = `cannot write keys in ${directory}: ${causeOf(error)}`;
+  return new Fatal(cause, Exit.failure, codeOf(error) === "EACCES" ? remedy : undefined);
+}
+
 export function refuseToReplace(directory: string): void {
-  const path = Object.values(KEY_FILE_NAMES)
-    .map((name: string): string => `${directory}/${name}`)
-    .find(exists);
+  let path: string | undefined;
+  try {
+    path = Object.values(KEY_FILE_NAMES)
+      .map((name: string): string => `${directory}/${name}`)
+      .find(exists);
+  } catch (error) {
+    throw refusal(directory, error);
+  }
   if (path)
     throw new Fatal(
       `${path} exists`,
@@ -65,6 +76,20 @@ export function storeKeys(directory: string, texts: Record<KeyRole, string>): st
       for (const role of KEY_ROLES) rmSync(draft(role), { force: true });
     }
   } catch (error) {
-    throw new Fatal(`cannot write keys in ${directory}: ${causeOf(error)}`);
+    throw refusal(directory, error);
+  }
+}
+
+/** Completes a first `storeKeys` that was killed, or clears away what it left. */
+export function finishStoring(directory: string): void {
+  const names = listIfPresent(directory);
+  const wanted: string[] = Object.values(KEY_FILE_NAMES);
+  const missing = wanted.filter((name: string): boolean => !names.includes(name));
+  for (const draft of names) {
+    const [, name = ""] = /^\.(.*)\.\d+$/.exec(draft) ?? [];
+    if (!missing.includes(name)) continue;
+    // No file gets its name before all four are whole.
+    if (missing.length < wanted.length) renameSync(`${directory}/${draft}`, `${directory}/${name}`);
+    else rmSync(`${directory}/${draft}`);
   }
 }

@@ -3,25 +3,24 @@ import { createHash } from "node:crypto";
 import { closeSync, existsSync, lchownSync, mkdirSync, openSync, rmSync, statSync } from "node:fs";
 import { basename, join } from "node:path";
 import { isatty } from "node:tty";
+import { replaceFile, syncPath } from "../../base/durable";
 import { causeOf, Exit, Fatal } from "../../base/errors";
 import { readLimited } from "../../base/files";
 import { print, say } from "../../base/log";
 import { decodeText, printable } from "../../base/text";
 import { lock } from "../../linux/service";
-import { type ClientConfig, readClients, withDefaultsFolded } from "../config/clients";
 import {
-  CLIENTS_FILE,
-  DROP_INS,
-  readDropIns,
-  readFile,
-  readIni,
-  replaceFile,
-  syncPath,
-} from "../config/files";
+  type ClientConfig,
+  REPLACE_ONLY,
+  readClients,
+  withDefaultsFolded,
+} from "../config/clients";
+import { CLIENTS_FILE, DROP_INS, readDropIns, readFile, readIni } from "../config/files";
 import { formatSection, type Ini, parseIni, type Section, withOption } from "../config/ini";
 import type { Listed } from "../control/protocol";
 import type { Connection } from "./connection";
 import { fetchList } from "./list";
+import { earlierSection, merged } from "./merge";
 
 const MAX_SECTION_LENGTH = 32 * 2 ** 20;
 const MAX_STEM_LENGTH = 200;
@@ -133,7 +132,10 @@ export async function add(server: Connection): Promise<void> {
     );
   const main = withDefaultsFolded(readIni(join(directory, CLIENTS_FILE)));
   const [known] = await fetchList(server, [name]).catch((): Listed[] => []);
-  const text = prepare(section, given, main, earlier, known?.enabledInFile === false);
+  const isPartial = section.entries.has(REPLACE_ONLY);
+  const whole = isPartial ? merged(section, earlierSection(earlier ?? main, name), known) : section;
+  const wholeText = isPartial ? formatSection(whole) : given;
+  const text = prepare(whole, wholeText, main, earlier, known?.enabledInFile === false);
   const file = earlier ? basename(earlier.path) : freeName(folder, name);
   const old = readFile(join(folder, file));
   store(directory, file, text);

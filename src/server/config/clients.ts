@@ -59,6 +59,9 @@ const BUILT_IN = new Map<string, Entry>(
 );
 const IDENTITY: string[] = ["key_id", "fingerprint", "secret", "secfile"];
 
+/** Only `add` heeds it, but a section that was appended by hand has it too. */
+export const REPLACE_ONLY = "replace_only";
+
 const compactHex = (text: string): string => text.replace(/\s+/g, "").toUpperCase();
 
 function parseKeyId(text: string): string {
@@ -166,7 +169,7 @@ export const withDefaultsFolded = (file: Ini): Ini => foldDefaults(file, IDENTIT
 /** `files` are clients.conf, and then those of clients.d. */
 export function readClients(files: Ini[], warnings: string[]): ClientConfig[] {
   const [main, ...dropIns] = files.map(withDefaultsFolded) as [Ini, ...Ini[]];
-  const slips = findSlips([main, ...dropIns], [...BUILT_IN.keys(), ...IDENTITY]);
+  const slips = findSlips([main, ...dropIns], [...BUILT_IN.keys(), ...IDENTITY, REPLACE_ONLY]);
   const reader = new ClientReader(files);
   const isBlank = main.sections.length === 0 && main.defaults.size === 0;
   const found = new Map<string, [ClientConfig, line: number]>();

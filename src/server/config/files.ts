@@ -1,13 +1,5 @@
 /** The files of the configuration directory. */
-import {
-  closeSync,
-  fsyncSync,
-  openSync,
-  readdirSync,
-  renameSync,
-  rmSync,
-  writeFileSync,
-} from "node:fs";
+import { readdirSync } from "node:fs";
 import { join } from "node:path";
 import { causeOf, codeOf, Exit, Fatal } from "../../base/errors";
 import { readLimited } from "../../base/files";
@@ -49,27 +41,4 @@ export function readDropIns(directory: string): Ini[] | undefined {
     ?.filter((name: string): boolean => /^[^.].*\.conf$/is.test(name))
     .sort()
     .map((name: string): Ini => readIni(join(folder, name)));
-}
-
-/** Replaces a file whole and durably, with one that only its owner can read. */
-export function replaceFile(folder: string, name: string, bytes: Buffer | string): void {
-  const draft = join(folder, ".new");
-  rmSync(draft, { force: true });
-  try {
-    writeFileSync(draft, bytes, { flag: "wx", mode: 0o600 });
-    syncPath(draft);
-    renameSync(draft, join(folder, name));
-  } finally {
-    rmSync(draft, { force: true });
-  }
-  syncPath(folder);
-}
-
-export function syncPath(path: string): void {
-  const fd = openSync(path, "r");
-  try {
-    fsyncSync(fd);
-  } finally {
-    closeSync(fd);
-  }
 }

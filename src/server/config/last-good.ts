@@ -13,9 +13,10 @@ import {
   rmSync,
 } from "node:fs";
 import { join, resolve } from "node:path";
+import { replaceFile } from "../../base/durable";
 import { Exit, Fatal } from "../../base/errors";
 import { readIfPresent } from "../../base/files";
-import { CLIENTS_FILE, parseFile, readFile, replaceFile, SETTINGS_FILE } from "./files";
+import { CLIENTS_FILE, parseFile, readFile, SETTINGS_FILE } from "./files";
 import { DEFAULT_STATE_DIRECTORY } from "./settings";
 
 const SIGNPOST = "statedir";

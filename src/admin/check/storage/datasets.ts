@@ -54,9 +54,13 @@ const hasKeyHook = (stage: Stage): boolean =>
 export const askedDataset = ({ name }: EncryptionRoot): Wanted => ({ asker: "zfs", name });
 
 /** The boot stops for such a dataset only if zfs-mount-generator(8) knows of it. */
+export function isAwaitedDataset({ name }: EncryptionRoot): boolean {
+  const known = readIfPresent(`/etc/zfs/zfs-list.cache/${name.split("/")[0]}`) ?? "";
+  return `\n${known}`.includes(`\n${name}\t`);
+}
+
 function lateDataset(root: EncryptionRoot): Dataset {
-  const known = readIfPresent(`/etc/zfs/zfs-list.cache/${root.name.split("/")[0]}`) ?? "";
-  const isAwaited = `\n${known}`.includes(`\n${root.name}\t`);
+  const isAwaited = isAwaitedDataset(root);
   const obstacle = whyUnserved(isAwaited, "give it a key file on the root");
   return { wanted: askedDataset(root), isOptional: !isAwaited, obstacle };
 }

@@ -1,0 +1,14 @@
+/** The command that builds all of this machine's images. */
+import { listIfPresent } from "../../base/files";
+import { findProgram } from "../../base/programs";
+
+export function imageBuilder(): string[] | undefined {
+  // dracut may bring an update-initramfs of its own, but no mkinitramfs.
+  if (findProgram("dracut") && !findProgram("mkinitramfs"))
+    return ["dracut", "--force", "--regenerate-all"];
+  if (!findProgram("update-initramfs")) return undefined;
+  const names = listIfPresent("/boot");
+  const has = (start: string): boolean =>
+    names.some((name: string): boolean => name.startsWith(start));
+  return ["update-initramfs", has("vmlinu") && !has("initrd.img-") ? "-c" : "-u", "-k", "all"];
+}

@@ -1,0 +1,198 @@
+/** Removes our slots, once a person has shown that they can do without them. */
+import { Exit, explain, Fatal } from "../../base/errors";
+import { say } from "../../base/log";
+import { shellWord } from "../../base/text";
+import { type KeyFiles, readKeyFiles } from "../../keys/files";
+import { PluginRunnerSettings } from "../../settings/plugin-runner";
+import { type Entry, overlay, resolve } from "../../settings/table";
+import { ANY_VOLUME } from "../../volumes/bundle";
+import { type Header, requireAccess, type Slot } from "../../volumes/header";
+import { evidenceFor, isRandomKey, mayBeOurs, slotOfKey } from "../enroll/ownership";
+import { Passphrases } from "../enroll/passphrase";
+import { machineName, sectionName } from "../enroll/section";
+import { dropEmptyTokens, removeSlot } from "../enroll/slot";
+import {
+  chosenVolumes,
+  type Disk,
+  type Encrypted,
+  isDisk,
+  labelOf,
+  testerOf,
+} from "../enroll/volumes";
+import { hostEntries } from "../image/plan";
+import { gatherVolumes, headersOf, lastingName } from "./plan";
+import {
+  deleteRecord,
+  emptyRecord,
+  isListed,
+  readRecord,
+  type SetupRecord,
+  type SlotReference,
+  saveRecord,
+} from "./record";
+import { type Answer, askServers, DEFAULT_TIMEOUT_S } from "./servers";
+import { dropSection, isRoot, takeLock } from "./workspace";
+
+export interface Leaving {
+  devices: string[];
+  passfiles: string[];
+  /** Numbers that a person vouches for. */
+  slots: number[];
+  flags: Entry[];
+}
+
+interface Removal {
+  disk: Disk;
+  ours: Slot[];
+  /** They look like ours, and like some other programs'. */
+  doubtful: Slot[];
+  passphrase: Buffer;
+}
+
+const numbersOf = (slots: Slot[]): string =>
+  `slot${slots.length === 1 ? "" : "s"} ${slots.map(({ number }: Slot): number => number).join(", ")}`;
+
+/** The general keys that the servers hold. Empty when there are no keys to ask with. */
+async function servedKeys(flags: Entry[], signal: AbortSignal): Promise<Buffer[]> {
+  const stored = overlay(hostEntries(PluginRunnerSettings.read()), flags);
+  let files: KeyFiles;
+  try {
+    files = readKeyFiles(resolve(stored).keys);
+  } catch {
+    return [];
+  }
+  say("a slot has no mark, so we ask the servers whether its key is theirs");
+  const answers = await askServers(stored, files, DEFAULT_TIMEOUT_S, signal).catch(
+    (error: unknown): Answer[] => {
+      signal.throwIfAborted();
+      say(`cannot ask them: ${explain(error)}`);
+      return [];
+    },
+  );
+  return answers.flatMap(({ keys }: Answer): Buffer | [] => keys?.get(ANY_VOLUME) ?? []);
+}
+
+/** Throws unless a passphrase opens a slot that will stay. Returns undefined if none can be ours. */
+async function planRemoval(
+  disk: Disk,
+  isVouchedFor: (slot: Slot) => boolean,
+  passphrases: Passphrases,
+  served: () => Promise<Buffer[]>,
+  signal: AbortSignal,
+): Promise<Removal | undefined> {
+  const { header } = disk;
+  const label = labelOf(disk);
+  const isSure = (slot: Slot): boolean =>
+    isVouchedFor(slot) || evidenceFor(header, slot) === "marked";
+  const candidates = header.slots.filter(
+    (slot: Slot): boolean => isSure(slot) || !!evidenceFor(header, slot),
+  );
+  if (candidates.length === 0) return undefined;
+  requireAccess(header.device, true);
+  say(`${label}: ${numbersOf(candidates)} may be ours; a passphrase must open another`);
+  const { key, slot: opened } = await passphrases.for(testerOf(disk), signal);
+  const kept = header.slots.find(({ number }: Slot): boolean => number === opened);
+  const refusal = (cause: string, remedy: string): Fatal =>
+    new Fatal(`${cause}, so nothing was removed`, Exit.usage, remedy);
+  if (!kept?.isBound || isSure(kept) || (isRandomKey(key) && mayBeOurs(header, kept)))
+    throw refusal(
+      `that opens slot ${opened} of ${label}, which is ${kept?.isBound ? "ours" : "not for its data"}`,
+      "give a person's passphrase, or add one with cryptsetup luksAddKey",
+    );
+  if (disk.onlySlot !== undefined && Number(disk.onlySlot) !== opened)
+    throw refusal(
+      `/etc/crypttab lets only slot ${disk.onlySlot} open ${label}`,
+      "take key-slot= out",
+    );
+  const others = candidates.filter((slot: Slot): boolean => slot !== kept);
+  const doubtful = new Set(
+    others.filter(
+      (slot: Slot): boolean => !isSure(slot) && evidenceFor(header, slot) === "possible",
+    ),
+  );
+  for (const secret of doubtful.size > 0 ? await served() : []) {
+    const slot = await slotOfKey(header, secret, signal);
+    if (slot) doubtful.delete(slot);
+  }
+  const ours = others.filter((slot: Slot): boolean => !doubtful.has(slot));
+  return { disk, ours, doubtful: [...doubtful], passphrase: key };
+}
+
+/** So that no later `setup` takes up a key or a device that has been given up. */
+function forget(record: SetupRecord, volumes: Encrypted[], isAll: boolean): void {
+  const uuids = headersOf(volumes).map(({ uuid }: Header): string => uuid);
+  const stays = ({ uuid }: SlotReference): boolean => !uuids.includes(uuid);
+  if (!isAll && [...record.made, ...record.retiring].every(stays)) return;
+  dropSection();
+  const [made, retiring] = [record.made.filter(stays), record.retiring.filter(stays)];
+  const names = volumes.map(lastingName);
+  const devices = record.devices.filter((one: string): boolean => !names.includes(one));
+  if (made.length + retiring.length === 0) deleteRecord();
+  else saveRecord({ ...record, made, retiring, devices });
+}
+
+export async function unenroll(leaving: Leaving, signal: AbortSignal): Promise<number> {
+  const isAll = leaving.devices.length === 0;
+  // Anyone may work on an image file of their own.
+  if (isAll || isRoot()) await takeLock(signal);
+  const passphrases = new Passphrases(leaving.passfiles);
+  const record = isRoot() ? readRecord() : emptyRecord();
+  const volumes = isAll
+    ? await gatherVolumes([], record, signal)
+    : (await chosenVolumes(leaving.devices, signal)).volumes;
+  if (volumes.length === 0)
+    throw new Fatal("no encrypted volume was found", Exit.usage, "name one with --device");
+  let asked: Promise<Buffer[]> | undefined;
+  const served = (): Promise<Buffer[]> => (asked ??= servedKeys(leaving.flags, signal));
+  const removals: Removal[] = [];
+  for (const disk of volumes.filter(isDisk)) {
+    const { header } = disk;
+    for (const number of leaving.slots)
+      if (
+        !header.slots.some(
+          (slot: Slot): boolean => slot.number === number && mayBeOurs(header, slot),
+        )
+      )
+        throw new Fatal(
+          `--slot ${number}: ${labelOf(disk)} has no such slot that we could have made`,
+          Exit.usage,
+        );
+    const isVouchedFor = (slot: Slot): boolean =>
+      leaving.slots.includes(slot.number) ||
+      isListed([...record.made, ...record.retiring], header, slot);
+    const removal = await planRemoval(disk, isVouchedFor, passphrases, served, signal);
+    if (removal) removals.push(removal);
+    if (!removal?.ours.length && !removal?.doubtful.length)
+      say(`${labelOf(disk)} has no slot of ours`);
+  }
+
+  let isCertain = true;
+  for (const { disk, ours, doubtful, passphrase } of removals) {
+    const { device } = disk.header;
+    for (const { number } of ours) {
+      signal.throwIfAborted();
+      await removeSlot(device, number, passphrase);
+      say(`removed slot ${number} of ${device}`);
+    }
+    if (doubtful.length === 0) continue;
+    say(
+      `kept ${numbersOf(doubtful)} of ${device}: nothing shows that it is ours; if enroll made it, add --device ${shellWord(device)} --slot ${doubtful[0]?.number}`,
+    );
+    isCertain &&= ours.length > 0 || (await served()).length > 0;
+  }
+  for (const { device } of headersOf(volumes)) await dropEmptyTokens(device);
+  if (isRoot()) forget(record, volumes, isAll);
+  for (const volume of volumes)
+    if (!isDisk(volume) && volume.isNeeded)
+      say(
+        `${labelOf(volume)} has no slots, and a server may hold its passphrase: change that with zfs change-key`,
+      );
+  if (isAll) {
+    const name = sectionName(record.name ?? (await machineName()));
+    say(
+      `next: on each server, run mandos-unlock-server remove ${name}, or on Debian's delete [${name}] from clients.conf`,
+    );
+    say("then, here: apt purge mandos-unlock, or make uninstall; and rebuild the images");
+  }
+  return isCertain ? Exit.ok : Exit.failure;
+}

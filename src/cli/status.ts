@@ -1,0 +1,93 @@
+/** `mandos-unlock status`: what is set up here. It asks no server and changes nothing. */
+
+import {
+  type ImageStatus,
+  type MachineStatus,
+  type SlotStatus,
+  statusOf,
+  type VolumeStatus,
+} from "../admin/setup/status";
+import { describeUnlock, type Unlock } from "../agent/last-boot";
+import { collect, newCommand, parse } from "../base/command";
+import { Exit } from "../base/errors";
+import { untilSignalled } from "../base/lifetime";
+import { print, printJson } from "../base/log";
+import { printable } from "../base/text";
+
+const EPILOGUE = `It proves nothing about the next boot; mandos-unlock check does that.
+
+Examples:
+  mandos-unlock status
+  mandos-unlock status --device /dev/sdb1 --json`;
+
+const REMARKS: Record<SlotStatus["evidence"], string> = {
+  marked: "is ours",
+  unmarked: "is ours (unmarked)",
+  possible: "may be ours (unmarked)",
+};
+
+function volumeLine({ name, device, type, slots, problem, isNeeded }: VolumeStatus): string {
+  if (problem) return `${name}: ${problem}`;
+  const need = isNeeded ? "" : "; a boot does not ask for it";
+  if (type === "zfs") return `${name}: a ZFS encryption root, which has no slots${need}`;
+  const said = slots.map(
+    ({ slot, evidence, isRetiring }: SlotStatus): string =>
+      `slot ${slot} ${REMARKS[evidence]}${isRetiring ? " and old" : ""}`,
+  );
+  const place = device === name ? "" : ` on ${device}`;
+  return `${name}${place}, ${type?.toUpperCase()}: ${said.join(", ") || "no slot is ours"}${need}`;
+}
+
+const imageLine = ({ path, message, remedy }: ImageStatus): string =>
+  `${path} ${message}${remedy ? ` -> ${remedy}` : ""}`;
+
+function rows(status: MachineStatus): [heading: string, lines: string[], otherwise?: string][] {
+  const { keyId, keydir, name, servers, lastBoot, isUnfinished } = status;
+  const unread = status.problems.length > 0 ? "cannot be read" : undefined;
+  return [
+    [
+      "key ID",
+      keyId ? [`${keyId}, in ${keydir}`] : [],
+      unread ?? `none in ${keydir}; run mandos-unlock setup`,
+    ],
+    ["name", name ? [name] : []],
+    ["sent to", servers],
+    ["setup", isUnfinished ? ["is not finished; run mandos-unlock setup again"] : []],
+    ["volume", status.volumes.map(volumeLine), "none is encrypted; name one with --device"],
+    ["image", status.images.map(imageLine), "none in /boot"],
+    [
+      "last boot",
+      (lastBoot ?? []).map((one: Unlock): string => describeUnlock(one)),
+      lastBoot
+        ? "no server's secret was used: it was typed, or opened in another way"
+        : "only root can see that",
+    ],
+    ["problem", status.problems],
+  ];
+}
+
+export async function main(args: string[]): Promise<number> {
+  const command = newCommand(
+    "mandos-unlock status",
+    "Shows the volumes and our slots in them, the key ID, the images, and how the last boot was unlocked.",
+    EPILOGUE,
+  )
+    .option("-d, --keydir <DIR>", "directory of the keys")
+    .option(
+      "--device <DEV>",
+      "show only this LUKS device or ZFS encryption root (repeatable)",
+      collect,
+    )
+    .option("--json", "print JSON");
+  const {
+    keydir,
+    device = [],
+    json,
+  } = parse(command, args).opts<{ keydir?: string; device?: string[]; json?: boolean }>();
+  const status = await statusOf(keydir, device, untilSignalled());
+  if (json) printJson(status);
+  for (const [heading, lines, otherwise] of json ? [] : rows(status))
+    for (const line of lines.length > 0 || !otherwise ? lines : [otherwise])
+      print(`${heading.padEnd(10)} ${printable(line)}\n`);
+  return Exit.ok;
+}
