@@ -26,7 +26,7 @@ ARM64_DEB := dist/mandos-unlock_$(VERSION)_arm64.deb
 PICK := $(if $(T),--test-name-pattern '$(value T)')
 
 .PHONY: build npm-prepare help deb deb-arm64 install uninstall demo lint test test-unit test-interop \
-	test-boot test-package fuzz soak bench rig clean
+	test-boot test-package test-setup fuzz soak bench rig clean
 .DELETE_ON_ERROR:
 
 build: dist/mandos-unlock ## compile the executables into dist/
@@ -104,6 +104,9 @@ test-package: rig $(DEB) deb-arm64 ## lintian, arm64 and the ways to install (ro
 
 test-boot: rig build $(DEB) ## QEMU boots; T=word picks cases (root)
 	$(BUN) test --max-concurrency 2 $(PICK) ./test/boot
+
+test-setup: rig build $(DEB) ## setup, rotation and unenroll in running guests; long (root)
+	$(BUN) test --max-concurrency 2 $(PICK) ./test/setup
 
 fuzz: $(MODULES) ## the property tests with fresh seeds, for FUZZ_MINUTES
 	$(BUN) scripts/fuzz.ts $(FUZZ_MINUTES)

@@ -1,4 +1,4 @@
-/** The README's whole path, in a running guest that boots through GRUB. */
+/** The steps that `setup` takes, one by one, in a running guest that boots through GRUB. */
 import { findBoot } from "../../src/admin/check/loaders/find";
 import { labTest } from "../rig";
 import { ENCRYPTED, INSTALLED_PROMPT, installedDisk, ROOT_OPTION, SLOW_MS } from "../rig/installed";
@@ -31,8 +31,7 @@ labTest(
     await machine.reachesRoot();
     expect(await machine.sh("ip -color=never -o address")).toContain("192.0.2.2/24");
 
-    // Without its trigger, the package leaves the one build of the image to the step below.
-    await machine.sh("cd /root && tar -xf /dev/vdb && dpkg --no-triggers -i dist/*.deb", SLOW_MS);
+    await machine.sh("cd /root && tar -xf /dev/vdb && dpkg -i dist/*.deb", SLOW_MS);
     await machine.sh("mandos-unlock keygen");
     const section = await machine.sh(
       `printf %s '${SECRET}' | mandos-unlock enroll --device ${ENCRYPTED} --passfile - 2>enroll.log`,

@@ -49,6 +49,20 @@ labTest(
   },
 );
 
+labTest("the package rebuilds the image only if that would change the boot", async (lab) => {
+  const { host } = await Guest.create(lab, { install: false });
+  const rebuilds = async (command: string) =>
+    (await host.sh(`dpkg ${command} 2>&1`)).includes("triggers for initramfs-tools");
+  expect([await rebuilds(`-i ${DEB}`), await rebuilds(`-i ${DEB}`)]).toEqual([false, false]);
+  await host.sh("echo 'wait = 600' >>/etc/mandos-unlock/mandos-unlock.conf");
+  expect([await rebuilds(`-i ${DEB}`), await rebuilds("--purge mandos-unlock")]).toEqual([
+    true,
+    true,
+  ]);
+  await host.install(await lab.keys());
+  expect(await rebuilds(`-i ${DEB}`)).toBe(true);
+});
+
 labTest("the arm64 package's binary fetches a secret under qemu-user", async (lab) => {
   await lab.server({ secret: SECRET });
   const host = await lab.client({ up: true, layers: ["qemu-user-static,libc6-arm64-cross"] });
@@ -123,12 +137,21 @@ for (const source of ["an npm pack tarball", "a local git URL"]) {
     );
     const tarball = async () =>
       `${copy}/${(await Bun.$`npm pack --silent`.cwd(copy).text()).trim().split("\n").at(-1)}`;
-    const spec = source.includes("git") ? `git+file://${copy}` : await tarball();
-    await Bun.$`npm install --prefix ${prefix} ${spec}`.cwd(prefix).quiet();
+    const [place, spec] = source.includes("git")
+      ? ["git+URL", `git+file://${copy}`]
+      : ["./mandos-unlock-*.tgz", await tarball()];
+    const guide = await Bun.file(`${PROJECT}/docs/install.md`).text();
+    const [command] = new RegExp(`npm install -g .*${RegExp.escape(place)}`).exec(guide) ?? [""];
+    await Bun.$`sh -c ${command.replace(place, spec)}`
+      .env({ ...process.env, npm_config_prefix: prefix })
+      .cwd(prefix)
+      .quiet();
     await Bun.$`rm -rf ${copy}`;
-    expect(existsSync(`${prefix}/node_modules/mandos-unlock/docs/install.md`)).toBe(true);
+    const installed = `${prefix}/lib/node_modules/mandos-unlock`;
+    expect(existsSync(`${installed}/docs/install.md`)).toBe(true);
+    expect(await Bun.$`find ${prefix} -mindepth 3 -name node_modules`.text()).toBe("");
     await lab.server({ secret: SECRET });
-    expect(await (await lab.client()).sh("/lab/npm/node_modules/.bin/mandos-unlock")).toBe(SECRET);
+    expect(await (await lab.client()).sh("/lab/npm/bin/mandos-unlock")).toBe(SECRET);
   });
 }
 

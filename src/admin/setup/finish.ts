@@ -115,17 +115,20 @@ function ownAddress(): string {
   return all.find(isRouted)?.address ?? "ADDRESS";
 }
 
-function sayAfterwards({ sent, enrolment }: Progress): void {
+function sayPrecautions({ sent, enrolment }: Progress): void {
   if (sent.taken === 0) return;
   say(
     "leave no credential for a server on this machine, be it an ssh key or a password: whoever took this machine could enable it there again",
   );
-  const need = describeChecker(enrolment);
-  if (sent.unchecked.length === 0) say(`${need}, or it disables it`);
-  else
-    say(
-      `warning: ${sent.unchecked.join(" and ")} will disable this machine within minutes: ${need}; mend that, or run: mandos-unlock setup --host ${ownAddress()}`,
-    );
+  if (sent.unchecked.length === 0) say(`${describeChecker(enrolment)}, or it disables it`);
+}
+
+/** It comes last, since `check` cannot see it coming. */
+function warnOfChecker({ sent, enrolment }: Progress): void {
+  if (sent.unchecked.length === 0) return;
+  say(
+    `warning: ${sent.unchecked.join(" and ")} will disable this machine within minutes: ${describeChecker(enrolment)}; mend that, or run: mandos-unlock setup --host ${ownAddress()}`,
+  );
 }
 
 export async function finish(progress: Progress, signal: AbortSignal): Promise<number> {
@@ -163,7 +166,7 @@ export async function finish(progress: Progress, signal: AbortSignal): Promise<n
       `the old slot stays until every server has shown the new key; see to those above, or name one that is gone for good with --forget; ${AGAIN}`,
     );
   if (needsHand) adviseHand(progress);
-  sayAfterwards(progress);
+  sayPrecautions(progress);
   const hasFailed =
     sent.failed.length > 0 || (isShort && !isCarried) || (wishes.isRotation && doubts.length > 0);
   if (
@@ -182,5 +185,6 @@ export async function finish(progress: Progress, signal: AbortSignal): Promise<n
       : []),
   ];
   for (const line of lines) report(wishes, `${printable(line)}\n`);
+  warnOfChecker(progress);
   return hasFailed || checked?.ok === false ? Exit.failure : Exit.ok;
 }

@@ -117,6 +117,10 @@ export async function runSetup(wishes: Wishes, signal: AbortSignal): Promise<num
   // Nothing tells us which of the servers on the network is behind which ssh name.
   const isAmiss = before.stale.length > 0 || before.current.length < targets.length;
   if (isSecretNew || (isAllSent && isAmiss)) outdateTargets(record);
+  // A person who takes a new section from us carries it to those servers too.
+  record.targets = record.targets.filter(
+    (one: Target): boolean => one.isCurrent || targets.includes(one),
+  );
   const pending = targets.filter(({ isCurrent }: Target): boolean => !isCurrent);
   if (pending.length > 0) requireSsh();
   const directory = keyDirectory(resolve(stored).keys);
