@@ -63,7 +63,7 @@ export async function main([root]: string[]): Promise<number> {
   if (keys) await loadKeys(keys);
   else
     say(
-      `warning: there are no keys in ${directory}, so this image will ask for the passphrase; run \`mandos-unlock keygen\``,
+      `warning: there are no keys in ${directory}, so this image will ask for the passphrase; run \`mandos-unlock setup\``,
     );
   if (runner.disabled.has("mandos-client")) {
     say(

@@ -32,7 +32,7 @@ function describe(wanted: Wanted, what: string, { verdict, slot, problem }: Outc
     );
   if (verdict === "rejected") {
     const how = wanted.asker === "zfs" ? `--volume ${wanted.name}=FILE` : "--device";
-    const remedy = `enrol again (mandos-unlock enroll ${how}), and give the server the new section`;
+    const remedy = `enrol again, with mandos-unlock setup or mandos-unlock enroll ${how}`;
     return finding(
       "failed",
       `${what} does not open it`,

@@ -47,7 +47,7 @@ async function checkKeys({ keys }: Settings): Promise<[Finding, KeyFiles | undef
       files,
     ];
   } catch (error) {
-    const remedy = "restore the files, or run mandos-unlock keygen --force and enrol again";
+    const remedy = "restore the files, or run mandos-unlock keygen --force and then setup";
     return [finding("failed", causeOf(error), remedyOf(error) ?? remedy), undefined];
   }
 }

@@ -27,13 +27,13 @@ const WORDS: Record<ServerState, [what: string, remedy?: string]> = {
   "broke off": ["broke off", "read that server's log"],
   refused: [
     "refused",
-    "add this machine there (mandos-unlock enroll), or enable it (mandos-unlock-server enable, or mandos-ctl --enable)",
+    "add this machine there (mandos-unlock setup --to), or enable it (mandos-unlock-server enable, or mandos-ctl --enable)",
   ],
   waiting: [
     "waiting for approval",
     "a boot will wait too; if it needs approval, someone must give that on the server",
   ],
-  undecryptable: ["undecryptable", "give that server a new section from mandos-unlock enroll"],
+  undecryptable: ["undecryptable", "give that server a new section with mandos-unlock setup"],
 };
 
 /** How far an attempt came. "found" is the least, as it was never made or never ended. */
