@@ -135,7 +135,7 @@ export async function main(args: string[]): Promise<number> {
   const fingerprint = pgp.privateKey.getFingerprint();
   const section = formatSection({ name, keyId, fingerprint, blob, sshKey });
   const finish = (): void => printSection(section);
-  if (general) await withNewSlots(disks, general, fromFile, finish, signal);
+  if (general) await withNewSlots(disks, { key: general, keyId }, fromFile, finish, signal);
   else finish();
 
   if (sectionName(name) !== name || hostName(name) !== name) {

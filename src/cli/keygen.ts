@@ -124,9 +124,8 @@ export async function main(args: string[]): Promise<number> {
   };
   const directory = keydir ?? keyDirectory(resolve(readSettings(undefined)).keys);
   if (!options.force) refuseToReplace(directory);
-  const hadKeys = await makeKeys(directory, wish, tlsType);
-  if (isBootsKeydir(directory))
-    say(`next: mandos-unlock setup --to USER@SERVER${hadKeys ? " --replace" : ""}`);
+  await makeKeys(directory, wish, tlsType);
+  if (isBootsKeydir(directory)) say("next: mandos-unlock setup --to USER@SERVER");
   else
     say(
       `next: mandos-unlock enroll --keydir ${shellWord(directory)} --device LUKS-DEVICE >section.conf; a boot uses these keys only with keydir set in ${SETTINGS_FILE}`,

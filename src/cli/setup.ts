@@ -108,7 +108,11 @@ export async function main(args: string[]): Promise<number> {
     .option("--host <HOST>", "where the servers' checker finds this machine (default: the name)")
     .option("--checker <COMMAND>", "the servers' checker, as written in clients.conf")
     .option("--replace", "take over a section of this name that has another key")
-    .option("--forget <HOST>", "stop counting on this server or device (repeatable)", collect)
+    .option(
+      "--forget <HOST>",
+      "stop counting on this server, or on the volume UUID=... (repeatable)",
+      collect,
+    )
     .option("--ssh-option <OPTION>", "pass this to ssh -o (repeatable)", collect)
     .option("--accept <DOUBTS>", `as for check: ${DOUBTS.join(", ")} (repeatable)`, collect)
     .option("--timeout <SECONDS>", "the longest wait for servers", String(DEFAULT_TIMEOUT_S))

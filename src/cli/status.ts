@@ -24,6 +24,7 @@ const REMARKS: Record<SlotStatus["evidence"], string> = {
   marked: "is ours",
   unmarked: "is ours (unmarked)",
   possible: "may be ours (unmarked)",
+  foreign: "is another machine's",
 };
 
 function volumeLine({ name, device, type, slots, problem, isNeeded }: VolumeStatus): string {

@@ -32,12 +32,8 @@ export async function main(args: string[]): Promise<number> {
       "take the passphrase from FILE, or stdin for - (repeatable)",
       collect,
     )
-    .option(
-      "--slot <NUMBER>",
-      "with one --device: this unmarked slot is ours too (repeatable)",
-      collect,
-    )
-    .option("-d, --keydir <DIR>", "the keys for asking the servers about an unmarked slot")
+    .option("--slot <NUMBER>", "with one --device: this slot is ours too (repeatable)", collect)
+    .option("-d, --keydir <DIR>", "the keys by which our slots are known")
     .addOption(new Option("-y, --yes").hideHelp());
   const { device = [], passfile = [], slot = [], keydir } = parse(command, args).opts<Options>();
   if (

@@ -18,6 +18,8 @@ export interface Token {
   id: string;
   type: string;
   slots: number[];
+  /** In ours, the machine that made it. */
+  keyId: unknown;
 }
 
 export interface Header {
@@ -34,7 +36,7 @@ export class NotLuks extends Fatal {}
 /** The LUKS2 on-disk format, §3, as far as we read it. */
 interface Metadata {
   keyslots: Record<string, { priority?: number; kdf?: { salt: string; iterations?: number } }>;
-  tokens: Record<string, { type: string; keyslots: string[] }>;
+  tokens: Record<string, { type: string; keyslots: string[]; key_id?: unknown }>;
   digests: Record<string, { keyslots: string[]; segments: string[] }>;
 }
 type Of<Part extends keyof Metadata> = Metadata[Part][string];
@@ -86,6 +88,7 @@ function partsOfLuks2({ keyslots, tokens, digests }: Metadata): Pick<Header, "sl
         id,
         type: token.type,
         slots: token.keyslots.map(Number),
+        keyId: token.key_id,
       }),
     ),
   };

@@ -87,6 +87,16 @@ labTest(
   },
 );
 
+labTest("unenroll spares a key file's slot, and knows ours after a conversion", async (lab) => {
+  const host = await lab.client({ plugged: false });
+  await format(host, "/tmp/disk", "luks1");
+  await host.sh(`${BINARY} enroll --device /tmp/disk -F /tmp/mine 2>&1
+    cryptsetup convert -q --type luks2 /tmp/disk; cryptsetup config -S 1 --priority prefer /tmp/disk
+    echo 'data /tmp/disk /tmp/theirs luks' >/etc/crypttab`);
+  expect(await ran(host, "@ unenroll -F /tmp/mine")).toEqual([0, saying("next: on each server")]);
+  expect((await layout(host, "/tmp/disk")).slots).toEqual([0, 1]);
+});
+
 labTest("enroll takes its slots back when it cannot finish", async (lab) => {
   const host = await lab.client({ plugged: false });
   await format(host, "/tmp/two");

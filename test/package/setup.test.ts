@@ -99,6 +99,7 @@ labTest("setup asks, enrols with two servers, and then changes nothing", async (
   const again = await setup(host, "--to", `root@${A}`, "--to", `admin@${B}`);
   expect([again, await fingerprint(host)]).toMatchObject([done, enrolled]);
   expect(again.log).toContain("nothing had to be changed");
+  expect(again.log).toContain("will disable this machine");
   const status = JSON.parse((await ran(host, ["status", "--json"])).stdout);
   expect(status).toMatchObject({
     keyId: (await first.listed(host.name)).keyId,
@@ -126,8 +127,17 @@ labTest("setup asks, enrols with two servers, and then changes nothing", async (
   expect(mended.log).not.toContain("will disable");
   expect(await second.listed(host.name)).toMatchObject({ host: "192.0.2.2", lastCheck: "passed" });
 
-  await Promise.all([first.stop(), second.stop()]);
+  // An outage leaves no trace, and needs no credential afterwards.
+  await host.sh("rm /root/.ssh/id_ed25519");
   const before = await fingerprint(host);
+  await second.stop();
+  expect(await setup(host, "--yes")).toMatchObject({
+    status: 1,
+    stdout: expect.stringMatching(/\nNOT FINISHED.*\n$/),
+  });
+  await second.start();
+  expect(await setup(host)).toMatchObject(done);
+  await Promise.all([first.stop(), second.stop()]);
   expect((await setup(host, ...UNATTENDED)).log).toContain(
     "no server has answered, so nothing was changed",
   );
@@ -154,7 +164,7 @@ labTest("a rotation keeps the old slot until every server has the new key", asyn
   // It takes the section now, and still must not be counted.
   await second.start();
   await second.order("disable", host.name);
-  const refused = await setup(host, "--rotate", "--yes");
+  const refused = await setup(host, "--yes");
   expect([refused.status, await opens(host, old)]).toEqual([1, true]);
   expect((await second.listed(host.name)).enabled).toBe(false);
 
@@ -186,7 +196,63 @@ labTest("a rotation keeps the old slot until every server has the new key", asyn
     1,
     expect.stringContaining("is another machine's here"),
   ]);
-  expect(await setup(host, "--to", A, "--replace", "--yes")).toMatchObject(done);
+  expect(await setup(host, "--replace", "--yes")).toMatchObject(done);
+});
+
+labTest("setup harms no other machine, and says what it leaves behind", async (lab) => {
+  const server = await keyServer(lab, A);
+  const { host } = await newMachine(lab, {
+    crypttab: `${ROOT_CRYPTTAB}\nshared LABEL=shared none luks,noauto`,
+    disks: [
+      luks("vault", SECRET),
+      luks("shared", SECRET, emptyDisk()),
+      luks("loose", SECRET, emptyDisk()),
+    ],
+  });
+  const earlier = await host.sh(`mandos-unlock keygen -d /root/theirs; mandos-unlock keygen
+    mandos-unlock enroll -d /root/theirs --device /dev/vdb -F /root/passphrase >/dev/null
+    mandos-unlock enroll --name earlier -F /root/passphrase`);
+  await server.command(["add"], earlier).bytes();
+  expect((await setup(host, "--output", "/root/passphrase", ...UNATTENDED)).status).toBe(2);
+  await host.sh(
+    "printf other >/root/other; cryptsetup luksChangeKey -d /root/passphrase --pbkdf pbkdf2 -i 1 /dev/vdb /root/other",
+  );
+
+  // A server holds the passphrase itself, under another name. One --to is a typo.
+  const first = await setup(host, "--to", A, "--to", "nowhere", "--device", "/dev/vdc", "--yes");
+  expect(first.status).toBe(1);
+  expect(first.log).toContain("earlier secret opens slot 0 of /dev/vda");
+  expect(first.log).toContain("mandos-unlock-server remove earlier");
+  await server.order("remove", "earlier");
+  expect(await setup(host, "--yes")).toMatchObject({
+    status: 1,
+    log: expect.stringContaining("nowhere"),
+  });
+  expect(await setup(host, "--to", A, "--yes")).toMatchObject(done);
+
+  await host.sh("mv /dev/vdc /root/loose");
+  expect(await setup(host, "--rotate", "--yes")).toMatchObject({
+    status: 1,
+    log: expect.stringContaining("the old key still opens slot 1 of UUID="),
+  });
+  await host.sh("mv /root/loose /dev/vdc");
+  expect(await setup(host, ...UNATTENDED)).toMatchObject(done);
+  expect(await layout(host, "/dev/vdc")).toEqual({ slots: [0, 2], tokens: [2] });
+
+  const original = await server.listed(host.name);
+  await host.sh("hostname clone; echo 127.0.1.1 clone >>/etc/hosts");
+  expect(await setup(host, "--rotate", "--yes")).toMatchObject({
+    status: 1,
+    log: expect.stringContaining("renamed or cloned"),
+  });
+  await host.sh("mandos-unlock keygen --force 2>&1");
+  expect(await setup(host, ...UNATTENDED)).toMatchObject(done);
+  expect((await server.listed(host.name)).keyId).toBe(original.keyId);
+
+  expect((await ran(host, ["unenroll", "-F", "/root/passphrase"])).log).toContain(
+    "slot 1 is another machine's",
+  );
+  expect([(await layout(host)).slots, (await layout(host, "/dev/vdb")).tokens]).toEqual([[0], [1]]);
 });
 
 labTest(
@@ -219,10 +285,12 @@ labTest(
     expect(await setup(host)).toMatchObject(done);
     await host.sh(`test ! -e ${SECTION}`);
 
+    await server.host.sh("echo 'Approval_Delay = 0s' >>/etc/mandos/clients.conf");
     const rotating = await setup(host, "--rotate", "--yes");
     expect([rotating.status, (await layout(host)).slots]).toEqual([1, [0, 1, 2]]);
     await carry(rotating.log);
-    expect(await setup(host)).toMatchObject(done);
+    expect(await server.host.sh("tail -n 1 /etc/mandos/clients.conf")).toBe("Approval_Delay = 0s");
+    expect(await setup(host, "--yes")).toMatchObject(done);
     expect(await layout(host)).toEqual({ slots: [0, 2], tokens: [2] });
   },
 );

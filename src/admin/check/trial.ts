@@ -73,7 +73,7 @@ function termsOf(wanted: Wanted): Terms {
 }
 
 /** The key may be a few bytes somewhere on a device. */
-function readKeyFile(path: string, options: Map<string, string> | undefined): Buffer {
+export function readKeyFile(path: string, options: Map<string, string> | undefined): Buffer {
   const [offset = 0, size = 0] = ["keyfile-offset", "keyfile-size"].map((name: string): number =>
     Number(options?.get(name) ?? 0),
   );

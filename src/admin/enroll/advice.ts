@@ -10,11 +10,13 @@ export function adviseCarrying(name: string): void {
   sayCommand("mandos-unlock-server add <section.conf");
   const section = sectionName(name);
   say(
-    `on one that runs Debian's mandos, as root; the first line deletes any earlier [${section}] with its settings, since a second one would stop that server:`,
+    `on one that runs Debian's mandos, as root; a second [${section}] would stop that server, so this replaces any earlier one, and keeps its enabled, approval and time settings:`,
   );
   // The hold space has the heading of the section that each line belongs to.
-  const heading = `\\[${section.replaceAll(".", "\\.")}\\]`;
-  sayCommand(`sed -i '/^\\[/h;G;/\\n${heading}/d;s/\\n.*//' ${CLIENTS}`);
-  sayCommand(`{ echo; cat section.conf; } >>${CLIENTS}`);
+  const ours = `/^\\[/h;G;/\\n\\[${section.replaceAll(".", "\\.")}\\]/`;
+  const settings = "enabled|approv|timeout|interval|extended";
+  sayCommand(`sed -En '${ours}{/^(${settings})/IP}' ${CLIENTS} >kept.conf`);
+  sayCommand(`sed -i '${ours}d;s/\\n.*//' ${CLIENTS}`);
+  sayCommand(`{ echo; cat section.conf kept.conf; } >>${CLIENTS}`);
   sayCommand("systemctl restart mandos");
 }

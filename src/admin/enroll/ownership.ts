@@ -12,9 +12,9 @@ export const LUKS1_ITERATIONS = 1013;
 /**
  * "marked": it has our token, or in LUKS1 our count of iterations. "unmarked": a LUKS2 slot just as
  * `enroll` made them before there were marks. "possible": such a slot in LUKS1, where Clevis's and
- * some key files' look the same.
+ * some key files' look the same. "foreign": our token, from another machine that shares the disk.
  */
-export type Evidence = "marked" | "unmarked" | "possible";
+export type Evidence = "marked" | "unmarked" | "possible" | "foreign";
 
 /** 256 bits, as text, because systemd cannot pass a key with a NUL in it. */
 export function randomKey(): Buffer {
@@ -36,11 +36,24 @@ export function mayBeOurs(header: Header, slot: Slot): boolean {
   return slot.iterations === ITERATIONS || slot.iterations === LUKS1_ITERATIONS;
 }
 
-export function evidenceFor(header: Header, slot: Slot): Evidence | undefined {
+/** The key IDs in our tokens for this slot. */
+export const ownersOf = ({ tokens }: Header, { number }: Slot): unknown[] =>
+  tokens.flatMap(({ type, slots, keyId }: Token): unknown[] =>
+    type === TOKEN_TYPE && slots.includes(number) ? [keyId] : [],
+  );
+
+export const isOwnedBy = (keyIds: string[], header: Header, slot: Slot): boolean =>
+  keyIds.some((id: string): boolean => ownersOf(header, slot).includes(id));
+
+/** `keyIds` are this machine's. Without any, no slot can be told to be another's. */
+export function evidenceFor(header: Header, slot: Slot, keyIds: string[]): Evidence | undefined {
   if (!mayBeOurs(header, slot)) return undefined;
-  if (header.version === 1) return slot.iterations === LUKS1_ITERATIONS ? "marked" : "possible";
-  if (tokensOf(header, slot).length > 0) return "marked";
-  return slot.isPreferred && slot.iterations === ITERATIONS ? "unmarked" : undefined;
+  if (ownersOf(header, slot).length > 0)
+    return keyIds.length === 0 || isOwnedBy(keyIds, header, slot) ? "marked" : "foreign";
+  // This also holds after a conversion to LUKS2.
+  if (slot.iterations === LUKS1_ITERATIONS) return "marked";
+  if (header.version === 1) return "possible";
+  return slot.isPreferred ? "unmarked" : undefined;
 }
 
 export async function opensSlot(

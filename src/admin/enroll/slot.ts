@@ -11,9 +11,15 @@ import {
   type Slot,
   type Token,
 } from "../../volumes/header";
-import { evidenceFor, ITERATIONS, LUKS1_ITERATIONS, opensSlot, TOKEN_TYPE } from "./ownership";
+import { ITERATIONS, LUKS1_ITERATIONS, opensSlot, ownersOf, TOKEN_TYPE } from "./ownership";
 
 const TOKEN_VERSION = 1;
+
+/** A disk key, and the machine whose it is. */
+export interface NewKey {
+  key: Buffer;
+  keyId: string;
+}
 
 /** No signal cuts a change of the header short. */
 async function change(what: string, args: string[], input?: Buffer): Promise<void> {
@@ -33,15 +39,20 @@ export function freeSlot({ device, version, slots }: Header): number {
 }
 
 /** Does what is still missing, so that it may be called for any slot of ours. */
-export async function markSlot(device: string, number: number): Promise<void> {
+export async function markSlot(device: string, number: number, keyId: string): Promise<void> {
   const header = await readHeader(device);
   const slot = header.slots.find((one: Slot): boolean => one.number === number);
-  if (!slot || header.version === 1 || evidenceFor(header, slot) === "marked") return;
+  if (!slot || header.version === 1 || ownersOf(header, slot).length > 0) return;
   const what = `mark slot ${number} of ${device}`;
   // Otherwise cryptsetup would run the slow slots first.
   if (!slot.isPreferred)
     await change(what, ["config", `--key-slot=${number}`, "--priority=prefer", "--", device]);
-  const token = { type: TOKEN_TYPE, keyslots: [String(number)], version: TOKEN_VERSION };
+  const token = {
+    type: TOKEN_TYPE,
+    keyslots: [String(number)],
+    version: TOKEN_VERSION,
+    key_id: keyId,
+  };
   await change(what, ["token", "import", "--", device], Buffer.from(JSON.stringify(token)));
 }
 
@@ -49,7 +60,7 @@ export async function markSlot(device: string, number: number): Promise<void> {
 export async function addKey(
   { device, version }: Header,
   slot: number,
-  key: Buffer,
+  { key, keyId }: NewKey,
   existing: Buffer | undefined,
   signal: AbortSignal,
 ): Promise<void> {
@@ -68,7 +79,7 @@ export async function addKey(
     signal.throwIfAborted();
     throw new Fatal(`cannot add a key to ${device}: ${errors || "see cryptsetup's message above"}`);
   }
-  await markSlot(device, slot);
+  await markSlot(device, slot, keyId);
   if (!(await opensSlot(device, slot, key, signal)))
     throw new Fatal(`the new key was not shown to open slot ${slot} of ${device}`);
 }

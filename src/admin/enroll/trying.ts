@@ -5,7 +5,7 @@ import { shellWord } from "../../base/text";
 import { readHeader } from "../../volumes/header";
 import { opensSlot } from "./ownership";
 import { firstToOpen, spellings } from "./passphrase";
-import { addKey, freeSlot, removeSlot } from "./slot";
+import { addKey, freeSlot, type NewKey, removeSlot } from "./slot";
 import {
   chosenVolumes,
   type Disk,
@@ -66,10 +66,10 @@ async function takeBack(device: string, slot: number, key: Buffer): Promise<void
   }
 }
 
-/** Adds `key` to each disk and runs `finish`. If any of that fails, the slots are taken back. */
+/** Adds the key to each disk and runs `finish`. If any of that fails, the slots are taken back. */
 export async function withNewSlots(
   disks: Disk[],
-  key: Buffer,
+  newKey: NewKey,
   passfile: Buffer | undefined,
   finish: () => void,
   signal: AbortSignal,
@@ -83,11 +83,11 @@ export async function withNewSlots(
         meanings.length > 1 ? await firstToOpen(testerOf(disk), meanings, signal) : undefined;
       const slot = freeSlot(header);
       added.push([header.device, slot]);
-      await addKey(header, slot, key, meant?.key ?? passfile, signal);
+      await addKey(header, slot, newKey, meant?.key ?? passfile, signal);
     }
     finish();
   } catch (error) {
-    for (const [device, slot] of added) await takeBack(device, slot, key);
+    for (const [device, slot] of added) await takeBack(device, slot, newKey.key);
     throw error;
   }
   for (const [device, slot] of added)

@@ -31,6 +31,7 @@ export interface Disk extends Found {
   header: Header;
   /** crypttab lets only this slot open it. */
   onlySlot?: string;
+  entry?: CrypttabEntry;
 }
 
 export interface Dataset extends Found {
@@ -101,7 +102,7 @@ async function diskOf(entry: CrypttabEntry, signal: AbortSignal): Promise<Omit<D
   if (path === undefined)
     throw new Fatal(`${source} is not there`, Exit.usage, "attach it, or correct /etc/crypttab");
   const header = await readHeader(path.startsWith("/dev/disk/") ? realpathSync(path) : path);
-  return { name, header, onlySlot: options.get("keyslot") ?? options.get("key-slot") };
+  return { name, header, entry, onlySlot: options.get("keyslot") ?? options.get("key-slot") };
 }
 
 async function bootEntries(signal: AbortSignal): Promise<[CrypttabEntry, isNeeded: boolean][]> {

@@ -21,9 +21,11 @@ export function stepsOf({ volumes, lacking, retiring }: Plan): string[] {
       );
     }
     const old = isDisk(volume) ? retiringSlots(volume.header, retiring) : [];
-    const numbers = old.map(({ number }: Slot): number => number).join(" and ");
+    const numbers = old.map(({ number }: Slot): number => number).join(", ");
     if (old.length > 0)
-      steps.push(`remove our old slot ${numbers} of ${label}, once every server has the new key`);
+      steps.push(
+        `remove our old slot${old.length > 1 ? "s" : ""} ${numbers} of ${label}, once every server has the new key`,
+      );
   }
   return steps;
 }

@@ -2,6 +2,7 @@
 import { Exit, Fatal } from "../../base/errors";
 import { say } from "../../base/log";
 import { type Finished, findProgram, run } from "../../base/programs";
+import { shellWord } from "../../base/text";
 
 export interface SshSettings {
   options: string[];
@@ -79,8 +80,13 @@ export async function deliver(
     const why = mayAsk ? "" : ", with no question about a password or a host key";
     say(`ssh could not log in to ${to}; \`ssh ${to} true\` must work for root here${why}`);
   } else if (status !== 0) say(`${to} did not take the section`);
+  const [, twin] = /has the key of (.*), which is served instead/.exec(errors) ?? [];
+  if (twin !== undefined)
+    say(
+      `${to} goes by its older section; there, run: mandos-unlock-server remove ${shellWord(twin)}`,
+    );
   return {
-    outcome: status === 0 ? "taken" : "failed",
+    outcome: status === 0 && twin === undefined ? "taken" : "failed",
     isUnchecked: errors.includes("warning: the checker"),
   };
 }

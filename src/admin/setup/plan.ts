@@ -1,23 +1,17 @@
 /** Decides which volumes to enrol and with which key. It writes nothing. */
-import { statSync } from "node:fs";
-import { resolve } from "node:path";
-import { Exit, explain, Fatal } from "../../base/errors";
-import { say } from "../../base/log";
+import { Exit, Fatal } from "../../base/errors";
 import { ANY_VOLUME } from "../../volumes/bundle";
-import { type Header, NotLuks, type Slot } from "../../volumes/header";
-import { evidenceFor, isRandomKey, randomKey, slotOfKey } from "../enroll/ownership";
+import type { Header, Slot } from "../../volumes/header";
+import { isOwnedBy, isRandomKey, randomKey, slotOfKey } from "../enroll/ownership";
 import { distinct, firstToOpen } from "../enroll/passphrase";
 import { freeSlot } from "../enroll/slot";
 import {
   type Dataset,
   type Disk,
   type Encrypted,
-  findVolumes,
   isDisk,
   labelOf,
-  namedVolume,
   testerOf,
-  withoutTwins,
 } from "../enroll/volumes";
 import { isListed, referenceTo, type SetupRecord, type SlotReference } from "./record";
 import type { Keyring } from "./servers";
@@ -27,6 +21,8 @@ export interface Plan {
   /** What the servers are to hold. The keys of `lacking` datasets are still to be added. */
   keys: Keyring;
   isNewKey: boolean;
+  /** It finishes an earlier rotation. */
+  isUnderWay: boolean;
   /** Disks that need a slot, and datasets whose key we do not have. */
   lacking: Encrypted[];
   /** With the slots that this plan makes old. */
@@ -37,6 +33,8 @@ export interface Known {
   /** The secret of an unfinished run. */
   kept: Keyring | undefined;
   served: Keyring[];
+  /** This machine's, now and earlier. */
+  keyIds: string[];
 }
 
 export const headersOf = (volumes: Encrypted[]): Header[] =>
@@ -47,45 +45,11 @@ export const keysFor = ({ name }: Encrypted, rings: Keyring[]): Buffer[] =>
     rings.flatMap((ring: Keyring): Buffer | [] => ring.get(name) ?? ring.get(ANY_VOLUME) ?? []),
   );
 
-/** The name of a block device can change at the next boot. */
-export function lastingName({ name, header }: Encrypted): string {
-  if (!header) return name;
-  return statSync(header.device).isBlockDevice() ? `UUID=${header.uuid}` : resolve(header.device);
-}
-
-/** Every volume that may take part, with those that --device names now or has named before. */
-export async function gatherVolumes(
-  devices: string[],
-  record: SetupRecord,
-  signal: AbortSignal,
-): Promise<Encrypted[]> {
-  const inventory = await findVolumes(signal);
-  const volumes = [...inventory.volumes];
-  for (const { name, fault, isNeeded } of inventory.passed) {
-    if (isNeeded) throw new Fatal(`${name}: ${fault.message}`, fault.status, fault.remedy);
-    say(`leaving out ${name}: ${explain(fault)}`);
-  }
-  for (const device of record.devices) {
-    try {
-      volumes.push(await namedVolume(device, inventory, signal));
-    } catch (error) {
-      if (!(error instanceof NotLuks)) throw error;
-      say(`leaving out ${device}, which is not there; a new key will not open it`);
-    }
-  }
-  for (const device of devices) {
-    const volume = await namedVolume(device, inventory, signal);
-    volumes.push(volume);
-    const lasting = lastingName(volume);
-    if (!record.devices.includes(lasting)) record.devices.push(lasting);
-  }
-  return withoutTwins(volumes, signal);
-}
-
 /** A volume that the boot can do without still takes part if a new key would otherwise strand it. */
 async function takingPart(
   volumes: Encrypted[],
-  served: Keyring[],
+  { served, keyIds }: Known,
+  { made, retiring }: SetupRecord,
   signal: AbortSignal,
 ): Promise<Encrypted[]> {
   const general = distinct(
@@ -95,7 +59,8 @@ async function takingPart(
   for (const volume of volumes) {
     const { header, isNeeded } = volume;
     const isMarked = header?.slots.some(
-      (slot: Slot): boolean => evidenceFor(header, slot) === "marked",
+      (slot: Slot): boolean =>
+        isOwnedBy(keyIds, header, slot) || isListed([...made, ...retiring], header, slot),
     );
     if (isNeeded || isMarked || (await firstToOpen(testerOf(volume), general, signal)))
       chosen.push(volume);
@@ -122,7 +87,7 @@ async function slotsOf(
 async function presentSecret(
   { kept, served }: Known,
   headers: Header[],
-  retiring: SlotReference[],
+  { made, retiring }: SetupRecord,
   signal: AbortSignal,
 ): Promise<Keyring | undefined> {
   let best: { ring: Keyring; count: number } | undefined;
@@ -131,7 +96,9 @@ async function presentSecret(
     if (slots.some(([header, slot]: [Header, Slot]): boolean => isListed(retiring, header, slot)))
       continue;
     if (ring === kept && isRandomKey(ring.get(ANY_VOLUME) ?? Buffer.alloc(0))) return ring;
-    if (slots.length > (best?.count ?? 0)) best = { ring, count: slots.length };
+    const isMade = ([header, slot]: [Header, Slot]): boolean => isListed(made, header, slot);
+    const count = slots.length + slots.filter(isMade).length;
+    if (count > (best?.count ?? 0)) best = { ring, count };
   }
   return best?.ring;
 }
@@ -140,11 +107,12 @@ async function presentSecret(
 async function provenSlots(
   headers: Header[],
   rings: Keyring[],
+  keyIds: string[],
   signal: AbortSignal,
 ): Promise<SlotReference[]> {
   const proven = headers.flatMap((header: Header): [Header, Slot][] =>
     header.slots.flatMap((slot: Slot): [Header, Slot][] =>
-      evidenceFor(header, slot) === "marked" ? [[header, slot]] : [],
+      isOwnedBy(keyIds, header, slot) ? [[header, slot]] : [],
     ),
   );
   for (const ring of rings) proven.push(...(await slotsOf(ring, headers, signal)));
@@ -185,7 +153,7 @@ export async function makePlan(
   isRotation: boolean,
   signal: AbortSignal,
 ): Promise<Plan> {
-  const volumes = await takingPart(all, known.served, signal);
+  const volumes = await takingPart(all, known, record, signal);
   const headers = headersOf(volumes);
   if (isRotation && headers.length === 0) {
     const remedy = "run zfs change-key, and then mandos-unlock setup";
@@ -196,9 +164,7 @@ export async function makePlan(
     (header: Header): boolean => retiringSlots(header, record.retiring).length > 0,
   );
   const isAfresh = isRotation && !isUnderWay;
-  const present = isAfresh
-    ? undefined
-    : await presentSecret(known, headers, record.retiring, signal);
+  const present = isAfresh ? undefined : await presentSecret(known, headers, record, signal);
   const isNewKey = !present && headers.length > 0;
   // The keys of other volumes in a bundle stay as they are.
   const keys: Keyring = new Map(present ?? rings[0]);
@@ -210,13 +176,13 @@ export async function makePlan(
         ([header, { number }]: [Header, Slot]): boolean => header.uuid === uuid && number === slot,
       );
     retiring.push(
-      ...(await provenSlots(headers, rings, signal)).filter(
+      ...(await provenSlots(headers, rings, known.keyIds, signal)).filter(
         (one: SlotReference): boolean => !stays(one),
       ),
     );
   }
   if (isNewKey) keys.set(ANY_VOLUME, randomKey());
-  const plan: Plan = { volumes, keys, isNewKey, lacking: [], retiring };
+  const plan: Plan = { volumes, keys, isNewKey, isUnderWay, lacking: [], retiring };
   for (const volume of volumes) {
     if (isDisk(volume) && isNewKey) keys.delete(volume.name);
     if (await isOpenedBy(volume, keys, signal)) continue;

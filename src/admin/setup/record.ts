@@ -1,4 +1,4 @@
-/** What `setup` remembers between runs. It holds no secret. docs/install.md gives the format. */
+/** What `setup` remembers between runs. It holds no secret. docs/reference.md describes it. */
 import { mkdirSync, readFileSync, rmSync } from "node:fs";
 import { replaceFile, syncPath } from "../../base/durable";
 import { causeOf, codeOf, Exit, Fatal } from "../../base/errors";
@@ -21,6 +21,10 @@ export interface SlotReference {
 export interface Target {
   to: string;
   isCurrent: boolean;
+  /** It has never taken a section, so its name may be a typo. */
+  isNew?: boolean;
+  /** When it last said that its checker does not reach us, in milliseconds since 1970. */
+  uncheckedAt?: number;
 }
 
 /** A server that has served this machine, as the network shows it. */
@@ -32,9 +36,10 @@ export interface Holder {
 
 export interface SetupRecord {
   version: number;
-  /** Together they tell new keys from a clone of the machine. */
+  /** As they were when it was enrolled. They tell new keys from a clone of the machine. */
   keyId?: string;
   hostname?: string;
+  machineId?: string;
   /** The flags of these names. */
   name?: string;
   host?: string;

@@ -9,7 +9,7 @@ import { holdsKeys, type KeyFiles, keyDirectory, readKeyFiles } from "../../keys
 import { type Keys, loadKeys } from "../../keys/load";
 import { PluginRunnerSettings } from "../../settings/plugin-runner";
 import { type Entry, resolve } from "../../settings/table";
-import { makeKeys } from "../enroll/keys";
+import { makeKeys, ownKeyIds } from "../enroll/keys";
 import { Passphrases } from "../enroll/passphrase";
 import { sealKeys } from "../enroll/secret";
 import { formatSection, machineName, sectionName, sshHostKey } from "../enroll/section";
@@ -18,10 +18,11 @@ import { labelOf } from "../enroll/volumes";
 import { hostEntries } from "../image/plan";
 import { confirm, gatherPassphrases, stepsOf } from "./consent";
 import { requireSsh } from "./delivery";
-import { finish, type Progress } from "./finish";
-import { gatherVolumes, headersOf, makePlan, type Plan } from "./plan";
+import { finish } from "./finish";
+import { gatherVolumes } from "./gathering";
+import { headersOf, makePlan, type Plan } from "./plan";
 import { readRecord, type SetupRecord, saveRecord, settled, type Target } from "./record";
-import { sendToAll, writeOutput } from "./sending";
+import { refuseToOverwrite, sendToAll, writeOutput } from "./sending";
 import {
   type Answer,
   areEqual,
@@ -31,12 +32,14 @@ import {
   standingOf,
   withNewHolders,
 } from "./servers";
-import { fillSlots } from "./slots";
+import type { Progress } from "./situation";
+import { fillSlots, warnOfOutliving } from "./slots";
 import {
   applyWishes,
   isForgotten,
   oursToReplace,
   outdateTargets,
+  requireOwnSection,
   targetsOf,
   type Wishes,
 } from "./wishes";
@@ -78,13 +81,23 @@ function refuseInTheDark(record: SetupRecord, targets: Target[], answers: Answer
     );
 }
 
-function showVolumes({ volumes }: Plan): void {
-  say(`volumes: ${volumes.map(labelOf).join(", ")}`);
+function showState(plan: Plan, answers: Answer[], record: SetupRecord): void {
+  say(`volumes: ${plan.volumes.map(labelOf).join(", ")}`);
+  if (plan.isUnderWay && !plan.isNewKey)
+    say(
+      "going on with the new key of an earlier run; for yet another, use --rotate once this is done",
+    );
+  for (const { label, state } of record.made.length > 0 ? answers : [])
+    if (state === "refused")
+      say(
+        `${label} refuses this machine; if it is disabled there, enable it, which setup never does`,
+      );
 }
 
 export async function runSetup(wishes: Wishes, signal: AbortSignal): Promise<number> {
   const lock = await takeLock(signal);
   const passphrases = new Passphrases(wishes.passfiles);
+  if (wishes.output !== undefined) refuseToOverwrite(wishes.output);
   const stored = hostEntries(PluginRunnerSettings.read());
   const record = readRecord();
   let identity = await presentIdentity(stored);
@@ -98,30 +111,35 @@ export async function runSetup(wishes: Wishes, signal: AbortSignal): Promise<num
   const ask = async ({ files }: Identity): Promise<Answer[]> => {
     say("asking the servers what they hold for this machine");
     const answers = await askServers(stored, files, wishes.seconds, signal);
-    const heeded = answers.filter((one: Answer): boolean => !isForgotten(one, wishes.forget));
+    const heeded = answers.filter(
+      (one: Answer): boolean => one.state === "served" || !isForgotten(one, wishes.forget),
+    );
     record.holders = withNewHolders(record.holders, heeded);
     return heeded;
   };
   let answers = identity ? await ask(identity) : [];
   const served = answers.flatMap(({ keys }: Answer): Keyring | [] => keys ?? []);
   const kept = identity && keyringOf(await keptSecret(identity.pgp));
-  const plan = await makePlan(volumes, { kept, served }, record, wishes.isRotation, signal);
+  const keyIds = await ownKeyIds(resolve(stored).keys);
+  const plan = await makePlan(volumes, { kept, served, keyIds }, record, wishes.isRotation, signal);
   if (plan.isNewKey && !wishes.isRotation) refuseInTheDark(record, targets, answers);
-  showVolumes(plan);
+  showState(plan, answers, record);
+  if (plan.isNewKey) await warnOfOutliving(plan, served, signal);
 
   const before = standingOf(plan.keys, record.holders, answers);
   const isSecretNew =
     plan.lacking.some(({ header }: Plan["volumes"][number]): boolean => !header) ||
     !(areEqual(kept, plan.keys) || before.current.length > 0);
-  const isAllSent = targets.every(({ isCurrent }: Target): boolean => isCurrent);
   // Nothing tells us which of the servers on the network is behind which ssh name.
   const isAmiss = before.stale.length > 0 || before.current.length < targets.length;
-  if (isSecretNew || (isAllSent && isAmiss)) outdateTargets(record);
+  if (isSecretNew) outdateTargets(record);
   // A person who takes a new section from us carries it to those servers too.
   record.targets = record.targets.filter(
     (one: Target): boolean => one.isCurrent || targets.includes(one),
   );
-  const pending = targets.filter(({ isCurrent }: Target): boolean => !isCurrent);
+  const unsent = targets.filter(({ isCurrent }: Target): boolean => !isCurrent);
+  const pending = unsent.length === 0 && isAmiss ? targets : unsent;
+  if (isSecretNew || hasNewSettings || pending.length > 0) requireOwnSection(record);
   if (pending.length > 0) requireSsh();
   const directory = keyDirectory(resolve(stored).keys);
   const steps = [

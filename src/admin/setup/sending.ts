@@ -1,16 +1,29 @@
 /** Gets the section on its way: to a file, to stdout, or to each server. */
-import { closeSync, fchmodSync, fstatSync, fsyncSync, openSync } from "node:fs";
-import { causeOf, Fatal } from "../../base/errors";
-import { writeAll } from "../../base/files";
+import { closeSync, fchmodSync, fstatSync, fsyncSync, openSync, statSync } from "node:fs";
+import { causeOf, Exit, Fatal } from "../../base/errors";
+import { readIfPresent, writeAll } from "../../base/files";
 import { deliver, type SshSettings } from "./delivery";
 import { type SetupRecord, saveRecord, type Target } from "./record";
 
+const MAX_SECTION_LENGTH = 32 * 2 ** 20;
+
 export interface Sent {
   taken: number;
-  /** The servers that are not ours, that failed, and whose checker does not reach us. */
+  /** The servers that are not ours, and those that failed. */
   foreign: string[];
   failed: string[];
-  unchecked: string[];
+}
+
+export function refuseToOverwrite(path: string): void {
+  const file = path === "-" ? undefined : statSync(path, { throwIfNoEntry: false });
+  if (!file?.isFile() || file.size === 0) return;
+  const text = file.size < MAX_SECTION_LENGTH ? (readIfPresent(path) ?? "") : "";
+  if (!/^\[.*\]\nhost = /.test(text) || text.includes("\n["))
+    throw new Fatal(
+      `--output ${path}: it holds something else than a section`,
+      Exit.usage,
+      "name a new file",
+    );
 }
 
 export function writeOutput(path: string, section: string): void {
@@ -35,17 +48,16 @@ export async function sendToAll(
   ssh: SshSettings,
   signal: AbortSignal,
 ): Promise<Sent> {
-  const sent: Sent = { taken: 0, foreign: [], failed: [], unchecked: [] };
+  const sent: Sent = { taken: 0, foreign: [], failed: [] };
   for (const target of targets) {
     const { outcome, isUnchecked } = await deliver(target.to, section, ssh, signal);
-    if (outcome !== "taken") {
-      sent[outcome].push(target.to);
-      continue;
-    }
-    sent.taken++;
-    if (isUnchecked) sent.unchecked.push(target.to);
-    target.isCurrent = true;
-    if (!record.targets.includes(target)) record.targets.push(target);
+    if (outcome === "taken") {
+      sent.taken++;
+      Object.assign(target, { isCurrent: true, isNew: undefined });
+      target.uncheckedAt = isUnchecked ? Date.now() : undefined;
+    } else sent[outcome].push(target.to);
+    if (outcome === "foreign")
+      record.targets = record.targets.filter((one: Target): boolean => one !== target);
     saveRecord(record);
   }
   return sent;

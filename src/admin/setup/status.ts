@@ -13,6 +13,7 @@ import { PluginRunnerSettings } from "../../settings/plugin-runner";
 import { resolve } from "../../settings/table";
 import type { Slot } from "../../volumes/header";
 import type { Finding } from "../check/finding";
+import { ownKeyIds } from "../enroll/keys";
 import { type Evidence, evidenceFor } from "../enroll/ownership";
 import {
   chosenVolumes,
@@ -65,13 +66,16 @@ export interface MachineStatus {
   problems: string[];
 }
 
-function volumeStatus({ name, header, isNeeded }: Encrypted, record: SetupRecord): VolumeStatus {
+function volumeStatus(
+  { name, header, isNeeded }: Encrypted,
+  record: SetupRecord,
+  keyIds: string[],
+): VolumeStatus {
   if (!header) return { name, device: null, type: "zfs", uuid: null, isNeeded, slots: [] };
   const slots = header.slots.flatMap((slot: Slot): SlotStatus[] => {
     const isRetiring = isListed(record.retiring, header, slot);
     const isMade = isRetiring || isListed(record.made, header, slot);
-    const found = evidenceFor(header, slot);
-    const evidence = isMade && found !== "marked" ? "unmarked" : found;
+    const evidence = isMade ? "marked" : evidenceFor(header, slot, keyIds);
     return evidence ? [{ slot: slot.number, evidence, isRetiring }] : [];
   });
   const { device, uuid, version } = header;
@@ -108,6 +112,7 @@ export async function statusOf(
   const files = exist ? await attempt((): KeyFiles => readKeyFiles(locations)) : undefined;
   const keyId =
     files && (await attempt(async (): Promise<string> => (await loadKeys(files)).keyId));
+  const keyIds = await ownKeyIds(locations);
   const images = (await attempt((): Promise<Finding[]> => inspectImages(files, signal))) ?? [];
   return {
     version: 1,
@@ -115,10 +120,13 @@ export async function statusOf(
     keydir: directory,
     name: record.name ?? null,
     servers: record.targets.map(({ to }: Target): string => to),
-    isUnfinished: record.retiring.length > 0 || keptSection() !== undefined,
+    isUnfinished:
+      record.retiring.length > 0 ||
+      keptSection() !== undefined ||
+      record.targets.some(({ isCurrent }: Target): boolean => !isCurrent),
     volumes: [
       ...(await withoutTwins(volumes, signal)).map(
-        (one: Encrypted): VolumeStatus => volumeStatus(one, record),
+        (one: Encrypted): VolumeStatus => volumeStatus(one, record, keyIds),
       ),
       ...passed.map(
         ({ name, isNeeded, fault }: Passed): VolumeStatus => ({

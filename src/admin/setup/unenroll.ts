@@ -1,4 +1,5 @@
 /** Removes our slots, once a person has shown that they can do without them. */
+import { existsSync } from "node:fs";
 import { Exit, explain, Fatal } from "../../base/errors";
 import { say } from "../../base/log";
 import { shellWord } from "../../base/text";
@@ -7,7 +8,16 @@ import { PluginRunnerSettings } from "../../settings/plugin-runner";
 import { type Entry, overlay, resolve } from "../../settings/table";
 import { ANY_VOLUME } from "../../volumes/bundle";
 import { type Header, requireAccess, type Slot } from "../../volumes/header";
-import { evidenceFor, isRandomKey, mayBeOurs, slotOfKey } from "../enroll/ownership";
+import { readKeyFile } from "../check/trial";
+import { ownKeyIds } from "../enroll/keys";
+import {
+  type Evidence,
+  evidenceFor,
+  isRandomKey,
+  mayBeOurs,
+  opensSlot,
+  slotOfKey,
+} from "../enroll/ownership";
 import { Passphrases } from "../enroll/passphrase";
 import { machineName, sectionName } from "../enroll/section";
 import { dropEmptyTokens, removeSlot } from "../enroll/slot";
@@ -20,7 +30,8 @@ import {
   testerOf,
 } from "../enroll/volumes";
 import { hostEntries } from "../image/plan";
-import { gatherVolumes, headersOf, lastingName } from "./plan";
+import { gatherVolumes, lastingName } from "./gathering";
+import { headersOf } from "./plan";
 import {
   deleteRecord,
   emptyRecord,
@@ -53,8 +64,7 @@ const numbersOf = (slots: Slot[]): string =>
   `slot${slots.length === 1 ? "" : "s"} ${slots.map(({ number }: Slot): number => number).join(", ")}`;
 
 /** The general keys that the servers hold. Empty when there are no keys to ask with. */
-async function servedKeys(flags: Entry[], signal: AbortSignal): Promise<Buffer[]> {
-  const stored = overlay(hostEntries(PluginRunnerSettings.read()), flags);
+async function servedKeys(stored: Entry[], signal: AbortSignal): Promise<Buffer[]> {
   let files: KeyFiles;
   try {
     files = readKeyFiles(resolve(stored).keys);
@@ -72,21 +82,38 @@ async function servedKeys(flags: Entry[], signal: AbortSignal): Promise<Buffer[]
   return answers.flatMap(({ keys }: Answer): Buffer | [] => keys?.get(ANY_VOLUME) ?? []);
 }
 
+async function isOfKeyFile(
+  { entry, header }: Disk,
+  { number }: Slot,
+  signal: AbortSignal,
+): Promise<boolean> {
+  for (const path of entry ? [entry.key, `/etc/cryptsetup-keys.d/${entry.name}.key`] : []) {
+    if (!path.startsWith("/") || !existsSync(path)) continue;
+    if (await opensSlot(header.device, number, readKeyFile(path, entry?.options), signal))
+      return true;
+  }
+  return false;
+}
+
 /** Throws unless a passphrase opens a slot that will stay. Returns undefined if none can be ours. */
 async function planRemoval(
   disk: Disk,
-  isVouchedFor: (slot: Slot) => boolean,
+  evidenceOf: (slot: Slot) => Evidence | undefined,
   passphrases: Passphrases,
   served: () => Promise<Buffer[]>,
   signal: AbortSignal,
 ): Promise<Removal | undefined> {
   const { header } = disk;
   const label = labelOf(disk);
-  const isSure = (slot: Slot): boolean =>
-    isVouchedFor(slot) || evidenceFor(header, slot) === "marked";
-  const candidates = header.slots.filter(
-    (slot: Slot): boolean => isSure(slot) || !!evidenceFor(header, slot),
-  );
+  const isSure = (slot: Slot): boolean => evidenceOf(slot) === "marked";
+  const candidates: Slot[] = [];
+  for (const slot of header.slots) {
+    const evidence = evidenceOf(slot);
+    if (evidence === "foreign")
+      say(`${label}: slot ${slot.number} is another machine's, and stays unless --slot names it`);
+    else if (isSure(slot) || (evidence && !(await isOfKeyFile(disk, slot, signal))))
+      candidates.push(slot);
+  }
   if (candidates.length === 0) return undefined;
   requireAccess(header.device, true);
   say(`${label}: ${numbersOf(candidates)} may be ours; a passphrase must open another`);
@@ -105,11 +132,7 @@ async function planRemoval(
       "take key-slot= out",
     );
   const others = candidates.filter((slot: Slot): boolean => slot !== kept);
-  const doubtful = new Set(
-    others.filter(
-      (slot: Slot): boolean => !isSure(slot) && evidenceFor(header, slot) === "possible",
-    ),
-  );
+  const doubtful = new Set(others.filter((slot: Slot): boolean => evidenceOf(slot) === "possible"));
   for (const secret of doubtful.size > 0 ? await served() : []) {
     const slot = await slotOfKey(header, secret, signal);
     if (slot) doubtful.delete(slot);
@@ -142,8 +165,11 @@ export async function unenroll(leaving: Leaving, signal: AbortSignal): Promise<n
     : (await chosenVolumes(leaving.devices, signal)).volumes;
   if (volumes.length === 0)
     throw new Fatal("no encrypted volume was found", Exit.usage, "name one with --device");
+  const stored = overlay(hostEntries(PluginRunnerSettings.read()), leaving.flags);
+  const keyIds = await ownKeyIds(resolve(stored).keys);
+  const recorded = [...record.made, ...record.retiring];
   let asked: Promise<Buffer[]> | undefined;
-  const served = (): Promise<Buffer[]> => (asked ??= servedKeys(leaving.flags, signal));
+  const served = (): Promise<Buffer[]> => (asked ??= servedKeys(stored, signal));
   const removals: Removal[] = [];
   for (const disk of volumes.filter(isDisk)) {
     const { header } = disk;
@@ -157,10 +183,11 @@ export async function unenroll(leaving: Leaving, signal: AbortSignal): Promise<n
           `--slot ${number}: ${labelOf(disk)} has no such slot that we could have made`,
           Exit.usage,
         );
-    const isVouchedFor = (slot: Slot): boolean =>
-      leaving.slots.includes(slot.number) ||
-      isListed([...record.made, ...record.retiring], header, slot);
-    const removal = await planRemoval(disk, isVouchedFor, passphrases, served, signal);
+    const evidenceOf = (slot: Slot): Evidence | undefined =>
+      leaving.slots.includes(slot.number) || isListed(recorded, header, slot)
+        ? "marked"
+        : evidenceFor(header, slot, keyIds);
+    const removal = await planRemoval(disk, evidenceOf, passphrases, served, signal);
     if (removal) removals.push(removal);
     if (!removal?.ours.length && !removal?.doubtful.length)
       say(`${labelOf(disk)} has no slot of ours`);
@@ -187,7 +214,15 @@ export async function unenroll(leaving: Leaving, signal: AbortSignal): Promise<n
       say(
         `${labelOf(volume)} has no slots, and a server may hold its passphrase: change that with zfs change-key`,
       );
-  if (isAll) {
+  const seen = headersOf(volumes).map(({ uuid }: Header): string => uuid);
+  for (const { uuid, slot } of isAll ? recorded : []) {
+    if (seen.includes(uuid)) continue;
+    say(
+      `slot ${slot} of UUID=${uuid} is ours too, but that is not here; attach it, and run this again`,
+    );
+    isCertain = false;
+  }
+  if (isAll && isCertain) {
     const name = sectionName(record.name ?? (await machineName()));
     say(
       `next: on each server, run mandos-unlock-server remove ${name}, or on Debian's delete [${name}] from clients.conf`,

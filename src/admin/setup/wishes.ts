@@ -1,9 +1,12 @@
 /** What `setup` is asked to do, and how that joins what it remembers. */
 import { hostname } from "node:os";
 import { Exit, Fatal } from "../../base/errors";
+import { readIfPresent } from "../../base/files";
+import { say } from "../../base/log";
+import { shellWord } from "../../base/text";
 import type { DoubtKind } from "../../settings/values";
 import { hostOf, type SshSettings } from "./delivery";
-import type { Holder, SetupRecord, Target } from "./record";
+import type { Holder, SetupRecord, SlotReference, Target } from "./record";
 
 export interface Wishes {
   to: string[];
@@ -33,28 +36,73 @@ export function outdateTargets(record: SetupRecord): void {
   for (const target of record.targets) target.isCurrent = false;
 }
 
+const machineId = (): string | undefined => readIfPresent("/etc/machine-id")?.trim();
+
+/** False on a machine that has been renamed or cloned since it was enrolled. */
+export const isSameMachine = (record: SetupRecord): boolean =>
+  record.keyId === undefined ||
+  (record.hostname === hostname() && record.machineId === machineId());
+
+/** A clone that still has the original's keys would change the original's section. */
+export function requireOwnSection(record: SetupRecord): void {
+  if (!isSameMachine(record))
+    throw new Fatal(
+      `this machine has been renamed or cloned since it was enrolled as ${record.name}, so nothing was changed`,
+      Exit.failure,
+      `if it is that machine, add --name ${shellWord(record.name ?? "")}; if it is a clone, run mandos-unlock keygen --force first`,
+    );
+}
+
+function noteIdentity(record: SetupRecord, { name }: Wishes, keyId: string | undefined): void {
+  const isVouchedFor = name !== undefined && name === record.name;
+  const hasNewKeys = record.keyId !== keyId || keyId === undefined;
+  if (hasNewKeys) {
+    const isClone = !isSameMachine(record) && !isVouchedFor;
+    if (isClone) record.name = record.host = record.checker = undefined;
+    record.mayReplace = record.keyId !== undefined && !isClone;
+    record.needsImages = true;
+    record.keyId = keyId;
+    outdateTargets(record);
+  }
+  if (hasNewKeys || isVouchedFor) {
+    record.hostname = hostname();
+    record.machineId = machineId();
+  }
+}
+
+function forget(record: SetupRecord, word: string): void {
+  const count = (): number =>
+    record.targets.length +
+    record.holders.length +
+    record.devices.length +
+    record.made.length +
+    record.retiring.length;
+  const before = count();
+  const stays = ({ uuid }: SlotReference): boolean => word !== `UUID=${uuid}`;
+  record.targets = record.targets.filter(({ to }: Target): boolean => hostOf(to) !== hostOf(word));
+  record.holders = record.holders.filter((one: Holder): boolean => !isForgotten(one, [word]));
+  record.devices = record.devices.filter((one: string): boolean => one !== word);
+  record.made = record.made.filter(stays);
+  record.retiring = record.retiring.filter(stays);
+  if (count() === before) say(`warning: --forget ${word}: nothing of that name is remembered`);
+}
+
 /** `keyId` is undefined while there are no keys. Returns true if the section's settings change. */
 export function applyWishes(
   record: SetupRecord,
   wishes: Wishes,
   keyId: string | undefined,
 ): boolean {
-  if (record.keyId !== keyId || keyId === undefined) {
-    // With new keys and a new host name this is a clone, which must leave the original's section alone.
-    const isClone = record.keyId !== undefined && record.hostname !== hostname();
-    if (isClone) record.name = record.host = record.checker = undefined;
-    record.mayReplace = record.keyId !== undefined && !isClone;
-    record.needsImages = true;
-    outdateTargets(record);
-  }
-  record.hostname = hostname();
-  const { forget } = wishes;
-  const gone = forget.map(hostOf);
-  if (wishes.to.some((to: string): boolean => gone.includes(hostOf(to))))
+  const named = wishes.to.map(hostOf);
+  if (wishes.forget.some((word: string): boolean => named.includes(hostOf(word))))
     throw new Fatal("one server is named by both --to and --forget", Exit.usage);
-  record.targets = record.targets.filter(({ to }: Target): boolean => !gone.includes(hostOf(to)));
-  record.holders = record.holders.filter((one: Holder): boolean => !isForgotten(one, forget));
-  record.devices = record.devices.filter((one: string): boolean => !forget.includes(one));
+  noteIdentity(record, wishes, keyId);
+  for (const word of wishes.forget) forget(record, word);
+  // Naming the servers again is how a typo is mended.
+  if (named.length > 0)
+    record.targets = record.targets.filter(
+      ({ to, isNew }: Target): boolean => !isNew || named.includes(hostOf(to)),
+    );
   let isChanged = false;
   for (const field of ["name", "host", "checker"] as const) {
     if (wishes[field] === undefined || wishes[field] === record[field]) continue;
@@ -66,19 +114,18 @@ export function applyWishes(
   return isChanged;
 }
 
-/** The remembered servers and the named ones. A server is remembered only once it has a section. */
+/** The remembered servers and the named ones, which are remembered from now on. */
 export function targetsOf(record: SetupRecord, { to, output }: Wishes): Target[] {
-  const targets = new Map<string, Target>();
-  // Whoever takes the section from us carries it to the servers.
-  for (const target of output === undefined ? record.targets : [])
-    targets.set(hostOf(target.to), target);
-  for (const one of to) {
+  const named = to.map((one: string): Target => {
     const known = record.targets.find(
       (target: Target): boolean => hostOf(target.to) === hostOf(one),
     );
-    targets.set(hostOf(one), Object.assign(known ?? { isCurrent: false }, { to: one }));
-  }
-  return [...targets.values()];
+    const target = known ?? { to: one, isCurrent: false, isNew: true };
+    if (!known) record.targets.push(target);
+    return Object.assign(target, { to: one });
+  });
+  // Whoever takes the section from us carries it to the others.
+  return output === undefined ? [...record.targets] : [...new Set(named)];
 }
 
 /** What we may change in a section that a server has for us. The rest is its operator's. */
