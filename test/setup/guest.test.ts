@@ -83,7 +83,7 @@ labTest(
     expect(await sh("mandos-unlock status")).toContain("no server's secret was used");
 
     await sh(
-      "systemctl unmask timers.target; systemctl enable --now mandos-unlock-check.timer mandos-unlock-disks.path",
+      "rm /usr/sbin/policy-rc.d; systemctl unmask timers.target; systemctl enable --now mandos-unlock-check.timer mandos-unlock-disks.path",
     );
     expect(await sh("systemctl --no-pager list-timers --all")).toContain("mandos-unlock-check");
     await sh("dpkg --no-triggers --purge mandos-unlock");
