@@ -1,5 +1,5 @@
 /** Shares the console with a passphrase prompt, and reaches the journal from an initramfs. */
-import { closeSync, constants, fstatSync, openSync, writeSync } from "node:fs";
+import { closeSync, constants, fstatSync, openSync } from "node:fs";
 import { readIfPresent, writeAll } from "../base/files";
 import { say, setOutlet } from "../base/log";
 import { printable } from "../base/text";
@@ -8,6 +8,7 @@ import { sendToUnixSocket } from "../linux/sockets";
 import type { Asker } from "./prompt";
 
 const JOURNAL = "/run/systemd/journal/socket";
+const CONSOLE_PATIENCE_MS = 1000;
 const [DAEMON, INFO, DEBUG] = [3, 6, 7];
 
 /** As systemd.exec(5) says: the variable alone may have been inherited. */
@@ -16,11 +17,11 @@ function isStderrTheJournal(): boolean {
   return process.env.JOURNAL_STREAM === `${dev}:${ino}`;
 }
 
-/** Never waits: a console that is stopped must not stop the unlock. */
+/** A console that is stopped must not stop the unlock, so we wait for it only so long. */
 function writeOnce(path: string, text: string): void {
   const fd = openSync(path, constants.O_WRONLY | constants.O_NOCTTY | constants.O_NONBLOCK);
   try {
-    writeSync(fd, text);
+    writeAll(fd, Buffer.from(text), CONSOLE_PATIENCE_MS);
   } finally {
     closeSync(fd);
   }

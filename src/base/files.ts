@@ -38,12 +38,18 @@ export function listIfPresent(directory: string): string[] {
 }
 
 /** Writes every byte before it returns, also to a descriptor that someone made non-blocking. */
-export function writeAll(fd: number, bytes: Buffer): void {
+export function writeAll(
+  fd: number,
+  bytes: Buffer,
+  patienceMs: number = Number.POSITIVE_INFINITY,
+): void {
+  const deadline = performance.now() + patienceMs;
   for (let offset = 0; offset < bytes.length; ) {
     try {
       offset += writeSync(fd, bytes, offset, bytes.length - offset);
     } catch (error) {
-      if (codeOf(error) !== "EAGAIN" && codeOf(error) !== "EINTR") throw error;
+      const isBusy = codeOf(error) === "EAGAIN" || codeOf(error) === "EINTR";
+      if (!isBusy || performance.now() > deadline) throw error;
       Bun.sleepSync(1);
     }
   }

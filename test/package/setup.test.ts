@@ -1,7 +1,7 @@
 /** `setup` against real sshds and servers, with real images and `check`. */
 import { expect, labTest, SECRET } from "../rig";
 import { emptyDisk, luks } from "../rig/disks";
-import { ROOT_CRYPTTAB } from "../rig/guest";
+import { DRACUT_PACKAGES, ROOT_CRYPTTAB } from "../rig/guest";
 import { keyServer, logIn, sshHost } from "../rig/key-server";
 import { Server } from "../rig/server";
 import {
@@ -312,3 +312,22 @@ labTest(
     expect(await opens(host, await secretAt(host, A))).toBe(true);
   },
 );
+
+labTest("under dracut, setup builds the image with it", async (lab) => {
+  await keyServer(lab, A);
+  const { host } = await newMachine(lab, {
+    suite: "trixie",
+    layers: [DRACUT_PACKAGES, "openssh-client"],
+    crypttab: "root /dev/disk/by-label/vault none luks,x-initrd.attach",
+    dracut: "--omit 'network systemd-networkd network-manager'",
+  });
+  // In a guest root, dracut cannot see what the machine needs.
+  await host.write(
+    "/etc/dracut.conf.d/test.conf",
+    `hostonly=no\ncompress="zstd -1"\nearly_microcode=no\ninstall_items+=" /etc/crypttab "\n`,
+  );
+  expect(await setup(host, "--to", A, ...UNATTENDED)).toMatchObject({
+    ...done,
+    log: expect.stringContaining("dracut --force --regenerate-all"),
+  });
+});

@@ -7,7 +7,8 @@ const ROOT = "root=ZFS=rpool/ROOT";
 const BORROW = [
   "mount -o remount,rw /root; mkdir -p /root/usr /root/conf/conf.d /root/var/lib /root/lib",
   "for name in usr dev proc sys run conf/conf.d; do mount --rbind /$name /root/$name; done",
-  "ln -s /bin/true /usr/sbin/update-initramfs; stty -echo",
+  "mount --bind /usr/lib /root/lib; mount --bind /usr/lib64 /root/lib64",
+  "echo '#!/bin/sh' >/usr/sbin/update-initramfs; chmod +x /usr/sbin/update-initramfs; stty -echo",
 ];
 
 bootTest("zfs: setup finds the encryption roots, and its section boots them", async (lab) => {
@@ -23,9 +24,7 @@ bootTest("zfs: setup finds the encryption roots, and its section boots them", as
   const setup = "chroot /root /usr/sbin/mandos-unlock setup --yes --name client";
   expect(await first.sh(`! ${setup} -F /run/one`)).toContain("does not open rpool/ROOT/hex");
   expect(await first.sh(`! ${setup} --rotate`)).toContain("zfs change-key");
-  const section = await first.sh(
-    `${setup} -F /run/one -F /run/two --output - 2>/run/log || cat /run/log`,
-  );
+  const section = await first.sh(`${setup} -F /run/one -F /run/two --output - 2>/run/log`);
   expect(await first.sh("cat /run/log")).toContain(
     "enrol the passphrase of ZFS encryption root rpool/ROOT itself",
   );

@@ -86,6 +86,7 @@ export class Passphrases {
     if (this.isFromFile)
       throw refusal(`the passphrase in ${this.#paths.join(" or ")} does not open ${name}`);
     for (let tries = 1; ; tries++) {
+      if (!isTyped()) say(`there is no terminal; reading the passphrase for ${name} from stdin`);
       const key = await askHidden(`Passphrase for ${printable(name)}: `, signal);
       if (!key) throw refusal(`no passphrase was given for ${name}`, "type it, or use --passfile");
       const opening = await firstToOpen(volume, [key], signal);

@@ -62,7 +62,8 @@ export async function askHidden(
 
 /** Undefined at the end of the input. */
 export async function askYes(question: string, signal: AbortSignal): Promise<boolean | undefined> {
-  show(`${question} [y/N] `);
+  // Over ssh without a terminal, a person may still be there.
+  writeAll(2, Buffer.from(`${question} [y/N]${isTyped() ? " " : "\n"}`));
   const line = await readLine(signal);
   return line === undefined ? undefined : /^y(es)?$/i.test(line.trim());
 }

@@ -3,10 +3,8 @@ import { listIfPresent } from "../../base/files";
 import { findProgram } from "../../base/programs";
 
 export function imageBuilder(): string[] | undefined {
-  // dracut may bring an update-initramfs of its own, but no mkinitramfs.
-  if (findProgram("dracut") && !findProgram("mkinitramfs"))
-    return ["dracut", "--force", "--regenerate-all"];
-  if (!findProgram("update-initramfs")) return undefined;
+  if (!findProgram("update-initramfs"))
+    return findProgram("dracut") ? ["dracut", "--force", "--regenerate-all"] : undefined;
   const names = listIfPresent("/boot");
   const has = (start: string): boolean =>
     names.some((name: string): boolean => name.startsWith(start));
