@@ -28,6 +28,7 @@ export interface Header {
   uuid: string;
   slots: Slot[];
   tokens: Token[];
+  isReencrypting?: boolean;
 }
 
 /** The device can be read, and holds something else. */
@@ -35,7 +36,10 @@ export class NotLuks extends Fatal {}
 
 /** The LUKS2 on-disk format, §3, as far as we read it. */
 interface Metadata {
-  keyslots: Record<string, { priority?: number; kdf?: { salt: string; iterations?: number } }>;
+  keyslots: Record<
+    string,
+    { type: string; priority?: number; kdf?: { salt: string; iterations?: number } }
+  >;
   tokens: Record<string, { type: string; keyslots: string[]; key_id?: unknown }>;
   digests: Record<string, { keyslots: string[]; segments: string[] }>;
 }
@@ -94,7 +98,7 @@ function partsOfLuks2({ keyslots, tokens, digests }: Metadata): Pick<Header, "sl
   };
 }
 
-export function requireAccess(device: string, toWrite: boolean): void {
+function requireAccess(device: string, toWrite: boolean): void {
   try {
     accessSync(device, constants.R_OK | (toWrite ? constants.W_OK : 0));
   } catch (error) {
@@ -104,6 +108,16 @@ export function requireAccess(device: string, toWrite: boolean): void {
   }
 }
 
+export function requireWritable({ device, isReencrypting }: Header): void {
+  requireAccess(device, true);
+  if (isReencrypting)
+    throw new Fatal(
+      `${device} is being re-encrypted`,
+      Exit.failure,
+      "let cryptsetup reencrypt finish",
+    );
+}
+
 export async function readHeader(device: string): Promise<Header> {
   requireAccess(device, false);
   const text = await dump(device);
@@ -111,5 +125,8 @@ export async function readHeader(device: string): Promise<Header> {
   if (!/^Version:\s+2$/m.test(text))
     return { device, version: 1, uuid, slots: slotsOfLuks1(text), tokens: [] };
   const metadata: Metadata = JSON.parse(await dump(device, "--dump-json-metadata"));
-  return { device, version: 2, uuid, ...partsOfLuks2(metadata) };
+  const isReencrypting = Object.values(metadata.keyslots).some(
+    ({ type }: Of<"keyslots">): boolean => type === "reencrypt",
+  );
+  return { device, version: 2, uuid, isReencrypting, ...partsOfLuks2(metadata) };
 }

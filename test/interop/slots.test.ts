@@ -95,6 +95,12 @@ labTest("unenroll spares a key file's slot, and knows ours after a conversion", 
     echo 'data /tmp/disk /tmp/theirs luks' >/etc/crypttab`);
   expect(await ran(host, "@ unenroll -F /tmp/mine")).toEqual([0, saying("next: on each server")]);
   expect((await layout(host, "/tmp/disk")).slots).toEqual([0, 1]);
+  await format(host, "/tmp/busy");
+  await host.sh(`cryptsetup reencrypt -q --init-only -S 0 ${FAST_KDF} -d /tmp/mine /tmp/busy`);
+  expect(await ran(host, "@ enroll --device /tmp/busy -F /tmp/mine")).toEqual([
+    1,
+    saying("being re-encrypted"),
+  ]);
 });
 
 labTest("enroll takes its slots back when it cannot finish", async (lab) => {
@@ -170,12 +176,6 @@ labTest("each command's help lists its own flags, and the others are still taken
   for (const command of ["", "check", "agent"])
     expect(await flags(`${BINARY} ${command}`)).not.toContain("--dh-bits");
   expect(await flags(`${BINARY} check`)).toEqual(expect.not.arrayContaining(["--retry"]));
-  expect(await flags(`${BINARY}-server list`)).toEqual([
-    "--statedir",
-    "--configdir",
-    "--json",
-    "--help",
-  ]);
   expect(await ran(host, "@ check --dh-bits 512 --retry 1 --delay 0 --timeout 1")).toEqual([
     1,
     saying("NOT READY"),

@@ -180,6 +180,17 @@ labTest("a rotation keeps the old slot until every server has the new key", asyn
   );
 
   await second.stop();
+  // A server that was sent to still counts when a person carries the section.
+  await host.sh(
+    `sed -i 's/"holders": \\[/"holders": [], "were": [/' /var/lib/mandos-unlock/setup.json`,
+  );
+  const piped = await setup(host, "--rotate", "--yes", "--output", "-");
+  await first.command(["add"], piped.stdout).bytes();
+  expect([piped.status, (await setup(host, "--yes")).status, await opens(host, key)]).toEqual([
+    0,
+    1,
+    true,
+  ]);
   const address = await second.host.linkLocal();
   expect(await setup(host, "--rotate", "--yes", "--forget", B, "--forget", address)).toMatchObject(
     done,
@@ -248,6 +259,13 @@ labTest("setup harms no other machine, and says what it leaves behind", async (l
   await host.sh("mandos-unlock keygen --force 2>&1");
   expect(await setup(host, ...UNATTENDED)).toMatchObject(done);
   expect((await server.listed(host.name)).keyId).toBe(original.keyId);
+  expect((await layout(host, "/dev/vdc")).tokens).toHaveLength(2);
+
+  // A disabled machine costs one slot at most, however often it is rebooted.
+  await server.order("disable", "clone");
+  await setup(host, ...UNATTENDED);
+  await host.sh(`rm -f ${SECTION}`);
+  expect((await setup(host, ...UNATTENDED)).log).toContain("still refuse this machine");
 
   expect((await ran(host, ["unenroll", "-F", "/root/passphrase"])).log).toContain(
     "slot 1 is another machine's",
@@ -263,10 +281,14 @@ labTest(
     await server.start({ clients: [other] });
     const { host } = await newMachine(lab);
     const carry = async (log: string) => {
-      const [, ...commands] = log.match(/(?<=^ {4})\S.*/gm) ?? [];
-      expect(commands.pop()).toBe("systemctl restart mandos");
+      const [, ...commands] = log.match(/(?<=^ {4}).*/gm) ?? [];
+      const script = `cd /root; systemctl() { :; }; ${commands.join("\n")}`;
+      const sum = "rm -f /root/section.conf; sha256sum /etc/mandos/clients.conf";
+      const before = await server.host.sh(sum);
+      expect(await server.host.start(["sh", "-c", script]).status).toBe(1);
+      expect(await server.host.sh(sum)).toBe(before);
       await server.host.write("/root/section.conf", await host.read(SECTION));
-      await server.host.sh(`cd /root; ${commands.join("\n")}`);
+      await server.host.sh(script);
       const clients = (await server.host.sh("sed 1,3d /etc/mandos/clients.conf")).concat("\n");
       expect(clients.match(/^\[.*/gm)).toEqual(["[neighbour]", `[${host.name}]`]);
       await server.stop();
@@ -283,9 +305,17 @@ labTest(
     });
     await carry(first.log);
     expect(await setup(host)).toMatchObject(done);
-    await host.sh(`test ! -e ${SECTION}`);
+    await host.sh(
+      `test ! -e ${SECTION}; echo 'interface = none,eth9' >/etc/mandos-unlock/mandos-unlock.conf`,
+    );
+    expect((await setup(host, "--timeout=2", ...UNATTENDED)).log).toContain(
+      "no server has answered",
+    );
+    await host.sh(": >/etc/mandos-unlock/mandos-unlock.conf");
 
-    await server.host.sh("echo 'Approval_Delay = 0s' >>/etc/mandos/clients.conf");
+    await server.host.sh(
+      `sed -i '/^.${host.name}.$/,$s/^[^[]/  &/; $a\\  Approval_Delay = 0s' /etc/mandos/clients.conf`,
+    );
     const rotating = await setup(host, "--rotate", "--yes");
     expect([rotating.status, (await layout(host)).slots]).toEqual([1, [0, 1, 2]]);
     await carry(rotating.log);

@@ -263,3 +263,9 @@ labTest(
     expect(await (await ours.ask(await quickKeys(lab))).text()).toBe(SECRET);
   },
 );
+
+labTest("a command's help lists only the flags that it heeds", async (lab) => {
+  const ours = await Ours.alone(lab, []);
+  const flags = (await ours.order("list", "--help")).match(/(?<=^ {2}(-., )?)--[a-z-]+/gm);
+  expect(flags).toEqual(["--statedir", "--configdir", "--json", "--help"]);
+});

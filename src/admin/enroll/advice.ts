@@ -13,10 +13,13 @@ export function adviseCarrying(name: string): void {
     `on one that runs Debian's mandos, as root; a second [${section}] would stop that server, so this replaces any earlier one, and keeps its enabled, approval and time settings:`,
   );
   // The hold space has the heading of the section that each line belongs to.
-  const ours = `/^\\[/h;G;/\\n\\[${section.replaceAll(".", "\\.")}\\]/`;
-  const settings = "enabled|approv|timeout|interval|extended";
-  sayCommand(`sed -En '${ours}{/^(${settings})/IP}' ${CLIENTS} >kept.conf`);
-  sayCommand(`sed -i '${ours}d;s/\\n.*//' ${CLIENTS}`);
-  sayCommand(`{ echo; cat section.conf kept.conf; } >>${CLIENTS}`);
-  sayCommand("systemctl restart mandos");
+  const ours = `/^\\s*\\[\\S.*\\]/h;G;/\\n\\s*\\[${section.replaceAll(".", "\\.")}\\]/`;
+  const settings = "enabled|approv[a-z_]+|(extended_)?timeout|interval";
+  for (const line of [
+    `f=${CLIENTS} && test -s section.conf && cp -p $f $f.old && {`,
+    `  sed '${ours}{/^\\s*[#;]/!d};s/\\n.*//' $f.old; echo; cat section.conf`,
+    `  sed -En '${ours}{s/^\\s*//;/^(${settings})\\s*[=:]/IP}' $f.old`,
+    "} >$f && systemctl restart mandos",
+  ])
+    sayCommand(line);
 }

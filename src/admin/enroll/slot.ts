@@ -7,7 +7,7 @@ import { pipeHolding } from "../../linux/pipes";
 import {
   type Header,
   readHeader,
-  requireAccess,
+  requireWritable,
   type Slot,
   type Token,
 } from "../../volumes/header";
@@ -27,8 +27,9 @@ async function change(what: string, args: string[], input?: Buffer): Promise<voi
   if (status !== 0) throw new Fatal(`cannot ${what}: ${errors || `status ${status}`}`);
 }
 
-export function freeSlot({ device, version, slots }: Header): number {
-  requireAccess(device, true);
+export function freeSlot(header: Header): number {
+  const { device, version, slots } = header;
+  requireWritable(header);
   for (let slot = 0; slot < (version === 2 ? 32 : 8); slot++)
     if (!slots.some(({ number }: Slot): boolean => number === slot)) return slot;
   throw new Fatal(

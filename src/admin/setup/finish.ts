@@ -83,7 +83,8 @@ export async function finish(progress: Progress, signal: AbortSignal): Promise<n
   if (checked?.ok && !hasFailed && isIdle) say("nothing had to be changed");
   const unfinished = `NOT FINISHED: see above${checked?.ok ? "; the next boot would unlock all the same" : ""}`;
   const verdict = !checked || (hasFailed && checked.ok) ? unfinished : checked.verdict;
-  report(wishes, `${printable(verdict)}\n`);
+  // In a pipe, the next `setup` gives the verdict.
+  if (wishes.output !== "-" || !needsHand) report(wishes, `${printable(verdict)}\n`);
   warnOfChecker(progress);
   return hasFailed || checked?.ok === false ? Exit.failure : Exit.ok;
 }

@@ -3,6 +3,7 @@ import { statSync } from "node:fs";
 import { resolve } from "node:path";
 import { explain, Fatal } from "../../base/errors";
 import { say } from "../../base/log";
+import { findDevice } from "../../volumes/devices";
 import { NotLuks } from "../../volumes/header";
 import { type Encrypted, findVolumes, namedVolume, withoutTwins } from "../enroll/volumes";
 import type { SetupRecord } from "./record";
@@ -32,6 +33,12 @@ export async function gatherVolumes(
       if (!(error instanceof NotLuks)) throw error;
       say(`leaving out ${device}, which is not there`);
     }
+  }
+  // One that has left crypttab may still have a slot of ours.
+  for (const { uuid } of [...record.made, ...record.retiring]) {
+    if (volumes.some(({ header }: Encrypted): boolean => header?.uuid === uuid)) continue;
+    const device = await findDevice(`UUID=${uuid}`, signal);
+    if (device) volumes.push(await namedVolume(device, inventory, signal));
   }
   for (const device of devices) {
     const volume = await namedVolume(device, inventory, signal);

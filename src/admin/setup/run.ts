@@ -63,22 +63,23 @@ async function presentIdentity(stored: Entry[]): Promise<Identity | undefined> {
   return exist ? identityFrom(stored) : undefined;
 }
 
-/** During an outage every run would otherwise spend a slot. */
+/** While a server is down or has disabled us, every run would otherwise spend a slot. */
 function refuseInTheDark(record: SetupRecord, targets: Target[], answers: Answer[]): void {
-  const wasWell =
-    record.holders.length > 0 &&
-    record.made.length > 0 &&
-    record.retiring.length === 0 &&
-    targets.length > 0 &&
-    targets.every(({ isCurrent }: Target): boolean => isCurrent);
-  const hasSaidNo = ({ state }: Answer): boolean =>
-    ["served", "refused", "undecryptable"].includes(state);
-  if (wasWell && !answers.some(hasSaidNo))
-    throw new Fatal(
-      "no server has answered, so nothing was changed",
+  const isSent =
+    record.made.length > 0 && targets.every(({ isCurrent }: Target): boolean => isCurrent);
+  const has = (...states: string[]): boolean =>
+    answers.some(({ state }: Answer): boolean => states.includes(state));
+  if (!isSent || record.holders.length === 0 || has("served", "undecryptable")) return;
+  const refusal = (cause: string, remedy: string): Fatal =>
+    new Fatal(
+      `${cause}, so nothing was changed`,
       Exit.failure,
-      "mandos-unlock check says why; --rotate enrols a new key all the same",
+      `${remedy}; --rotate enrols a new key all the same`,
     );
+  if (!has("refused")) throw refusal("no server has answered", "mandos-unlock check says why");
+  // The first refusal may mean that a server has lost the section.
+  if (record.retiring.length > 0)
+    throw refusal("the servers still refuse this machine", "enable it there");
 }
 
 function showState(plan: Plan, answers: Answer[], record: SetupRecord): void {
@@ -134,9 +135,7 @@ export async function runSetup(wishes: Wishes, signal: AbortSignal): Promise<num
   const isAmiss = before.stale.length > 0 || before.current.length < targets.length;
   if (isSecretNew) outdateTargets(record);
   // A person who takes a new section from us carries it to those servers too.
-  record.targets = record.targets.filter(
-    (one: Target): boolean => one.isCurrent || targets.includes(one),
-  );
+  for (const one of record.targets) if (!one.isNew && !targets.includes(one)) one.isCurrent = true;
   const unsent = targets.filter(({ isCurrent }: Target): boolean => !isCurrent);
   const pending = unsent.length === 0 && isAmiss ? targets : unsent;
   if (isSecretNew || hasNewSettings || pending.length > 0) requireOwnSection(record);

@@ -7,7 +7,7 @@ import { type KeyFiles, readKeyFiles } from "../../keys/files";
 import { PluginRunnerSettings } from "../../settings/plugin-runner";
 import { type Entry, overlay, resolve } from "../../settings/table";
 import { ANY_VOLUME } from "../../volumes/bundle";
-import { type Header, requireAccess, type Slot } from "../../volumes/header";
+import { type Header, requireWritable, type Slot } from "../../volumes/header";
 import { readKeyFile } from "../check/trial";
 import { ownKeyIds } from "../enroll/keys";
 import {
@@ -42,6 +42,7 @@ import {
   saveRecord,
 } from "./record";
 import { type Answer, askServers, DEFAULT_TIMEOUT_S } from "./servers";
+import { isSameMachine } from "./wishes";
 import { dropSection, isRoot, takeLock } from "./workspace";
 
 export interface Leaving {
@@ -115,7 +116,7 @@ async function planRemoval(
       candidates.push(slot);
   }
   if (candidates.length === 0) return undefined;
-  requireAccess(header.device, true);
+  requireWritable(header);
   say(`${label}: ${numbersOf(candidates)} may be ours; a passphrase must open another`);
   const { key, slot: opened } = await passphrases.for(testerOf(disk), signal);
   const kept = header.slots.find(({ number }: Slot): boolean => number === opened);
@@ -224,6 +225,10 @@ export async function unenroll(leaving: Leaving, signal: AbortSignal): Promise<n
   }
   if (isAll && isCertain) {
     const name = sectionName(record.name ?? (await machineName()));
+    if (!isSameMachine(record))
+      say(
+        `warning: this machine has been renamed or cloned; if it is a clone, [${name}] is the original's, so skip the next step`,
+      );
     say(
       `next: on each server, run mandos-unlock-server remove ${name}, or on Debian's delete [${name}] from clients.conf`,
     );

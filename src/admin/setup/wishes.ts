@@ -58,7 +58,12 @@ function noteIdentity(record: SetupRecord, { name }: Wishes, keyId: string | und
   const hasNewKeys = record.keyId !== keyId || keyId === undefined;
   if (hasNewKeys) {
     const isClone = !isSameMachine(record) && !isVouchedFor;
-    if (isClone) record.name = record.host = record.checker = undefined;
+    if (isClone) {
+      record.name = record.host = record.checker = undefined;
+      // A disk may be shared with the original.
+      record.made = [];
+      record.retiring = [];
+    }
     record.mayReplace = record.keyId !== undefined && !isClone;
     record.needsImages = true;
     record.keyId = keyId;
