@@ -1,5 +1,6 @@
 /** The worker's confinement, and the supervisor's watch over it. */
 import { readdirSync, readFileSync, readlinkSync } from "node:fs";
+import { readIfPresent } from "../../src/base/files";
 import { allowedCalls } from "../../src/linux/allowed-calls";
 import { BINARY, childrenOf, expect, type Host, labTest, SECRET, until } from "../rig";
 import { rogueServer } from "../rig/rogue";
@@ -162,13 +163,23 @@ labTest("the server whose blob ended a worker is asked last", async (lab) => {
   const slow = await keys.encrypt(host, Buffer.alloc(2 ** 23, SECRET), "--compress-algo bzip2");
   const suspect = await rogueServer(host, "serve", 7000, slow);
   const servers = ["--server=127.0.0.1:7000", "--server=127.0.0.1:7001"];
-  const run = host.unlock([...servers, "--retry=0.2", "--delay=600"]);
-  await suspect.sees("closed 1:");
-  const [worker] = childrenOf(run.pid);
-  await until("the decryption", () =>
-    /RssAnon:\s*([2-9]\d{4}|\d{6})/.test(readFileSync(`/proc/${worker}/status`, "utf8")),
-  );
-  process.kill(worker, "SIGSTOP");
+  const catchAtIt = async () => {
+    const run = host.unlock([...servers, "--retry=0.2", "--delay=600"]);
+    await suspect.sees("closed ");
+    const [worker] = childrenOf(run.pid);
+    const status = () => readIfPresent(`/proc/${worker}/status`) ?? "";
+    const isBusy = () => /RssAnon:\s*([2-9]\d{4}|\d{6})/.test(status());
+    await until("the decryption", () => isBusy() || status() === "");
+    if (isBusy()) {
+      process.kill(worker, "SIGSTOP");
+      return { run, worker };
+    }
+    // It was done before we looked, so the lines that it caused are passed over.
+    await run.status;
+    await suspect.sees(/[\s\S]*/);
+    return undefined;
+  };
+  const { run, worker } = await until("a worker at its blob", catchAtIt);
   await rogueServer(host, "serve", 7001, await keys.encrypt(host, SECRET));
   process.kill(worker, "SIGKILL");
   expect(await run.text()).toBe(SECRET);

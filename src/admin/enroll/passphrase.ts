@@ -39,7 +39,7 @@ export const distinct = (keys: Buffer[]): Buffer[] =>
 
 /** What a file may mean: its bytes, or the passphrase that an editor saved in it. */
 export function spellings(bytes: Buffer): Buffer[] {
-  const text = decodeText(bytes).replace(/\n+$/, "");
+  const text = decodeText(bytes).replace(/\n\s*$/, "");
   const typed = /[\n\ufffd]/.test(text) ? [] : [text, text.trim()];
   return distinct([bytes, ...typed.map((one: string): Buffer => Buffer.from(one))]);
 }
