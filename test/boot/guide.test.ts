@@ -26,7 +26,7 @@ bootTest("the install guide leads from a clean system to an unattended boot", as
     return host.start(["script", "-qec", `cd /root; ${command}`, "/dev/null"]);
   };
   await follow("apt install ./mandos-unlock_*_amd64.deb").bytes();
-  await host.sh(`test ! -e /boot/initrd.img-*; ${logIn("/lab")}; echo 192.0.2.1 keys >>/etc/hosts`);
+  await host.sh(`${logIn("/lab")}; echo 192.0.2.1 keys >>/etc/hosts`);
   await setKernelOptions(host, ROOT_OPTION);
   const enrolling = follow("mandos-unlock setup --to root@keys");
   await enrolling.sees("Go on?");

@@ -184,8 +184,8 @@ labTest("export takes all clients back to Debian's server, as they are", async (
   const exported = await ours.order("export");
   await ours.stop();
   await debian.start({ clients: [exported.replace(/^\[DEFAULT\][^[]*/, "")], announce: false });
-  expect([Object.keys(await ours.dump()), await ours.enabledNames()]).toEqual([
-    ["off", "client"],
+  expect([Object.keys(await ours.dump()).sort(), await ours.enabledNames()]).toEqual([
+    ["client", "off"],
     ["client"],
   ]);
   expect(await (await ours.ask()).text()).toBe(SECRET);

@@ -27,6 +27,9 @@ for (const suite of ["bookworm", "trixie"] as const) {
       ...["--deny-by-default", "--approval-delay", "PT9S", "--approval-duration", "PT8S"],
       ...["--host", "there", "--bump-timeout", "a.b"],
     );
+    // A new interval starts with a check, at a random moment.
+    await ours.property("a.b", "CheckerRunning", true);
+    await ours.ctl("--stop-checker", "a.b");
     await ours.ctl("--start-checker", "a.b");
     await ours.property("a.b", "CheckerRunning", true);
     const dump = await ours.dump();
