@@ -93,7 +93,9 @@ export function keepAlive(fd: number): void {
  * Some paths drop large packets and send no ICMP. Every IPv6 path carries 1280 bytes, and this
  * leaves room in them for the Ethernet header too. 536 is IPv4's counterpart (RFC 9293 §3.7.1).
  */
-const safeSegmentSize = (address: string): number => (isIpv6(address) ? 1200 : 536);
+export function limitSegments(fd: number, address: string): void {
+  setOption(fd, "segmentSize", isIpv6(address) ? 1200 : 536);
+}
 
 /** Starts a TCP connection without waiting for it. `isDirect` passes over gateways, for IPv4 only. */
 export function startConnecting(
@@ -103,7 +105,7 @@ export function startConnecting(
 ): number {
   return open(remote.address, SOCK_STREAM, link, (fd: number): void => {
     setOption(fd, "noDelay", 1);
-    setOption(fd, "segmentSize", safeSegmentSize(remote.address));
+    limitSegments(fd, remote.address);
     keepAlive(fd);
     if (isDirect) setOption(fd, "dontRoute", 1);
     if (source) bind(fd, { address: source, port: 0 }, link);

@@ -3,7 +3,7 @@ import { randomBytes } from "node:crypto";
 import { TlsError } from "./alert";
 import { Connection } from "./connection";
 import { readUint16 } from "./extensions";
-import { type Group, type KeyShare, sharedSecret } from "./groups";
+import { type Group, type KeyShare, withPeerKey } from "./groups";
 import {
   CertificateType,
   Extension,
@@ -38,8 +38,8 @@ import { loadVerifier, type Verifier } from "./verify";
 import { Reader, uint, vector } from "./wire";
 
 interface Offer {
-  group: Group;
-  share: KeyShare;
+  /** By the ID of their group. */
+  shares: Map<number, KeyShare>;
   /** The suite of a HelloRetryRequest, once there has been one. */
   retried?: Suite;
 }
@@ -63,19 +63,25 @@ type Awaiting<Name extends State["awaits"]> = Extract<State, { awaits: Name }>;
 const ids = (items: { id: number }[]): number[] =>
   items.map(({ id }: { id: number }): number => id);
 
+function sharesFor(groups: Group[]): Offer["shares"] {
+  return new Map(groups.map((group: Group): [number, KeyShare] => [group.id, group.generate()]));
+}
+
 export class TlsClient extends Connection {
   readonly #policy: Policy;
   readonly #random: Buffer = randomBytes(32);
   #transcript: Buffer[] = [];
   #state: State;
+  /** The chosen algorithms, for --debug. */
+  summary = "";
 
   /** The ClientHello is in `takeOutput` at once. */
   constructor(policy: Policy) {
     super();
-    const [group] = policy.groups;
-    if (!group) throw new Error("the policy has no group");
     this.#policy = policy;
-    this.#state = this.#sendHello({ group, share: group.generate() });
+    // A classical share beside a hybrid one spares GnuTLS a round trip.
+    const count = policy.groups[0]?.isHybrid ? 2 : 1;
+    this.#state = this.#sendHello({ shares: sharesFor(policy.groups.slice(0, count)) });
   }
 
   get established(): boolean {
@@ -117,13 +123,15 @@ export class TlsClient extends Connection {
 
   #sendHello(offer: Offer, cookie?: Buffer): State {
     const { suites, groups, schemes } = this.#policy;
-    const share = encodeShare({ group: offer.group.id, publicKey: offer.share.publicKey });
+    const shares = [...offer.shares].map(
+      ([group, { publicKey }]: [number, KeyShare]): Buffer => encodeShare({ group, publicKey }),
+    );
     const extensions: Extensions = new Map([
       [Extension.supportedVersions, encodeNumbers(1, [TLS13])],
       [Extension.supportedGroups, encodeNumbers(2, ids(groups))],
       [Extension.signatureAlgorithms, encodeNumbers(2, ids(schemes))],
       [Extension.serverCertificateType, vector(1, uint(1, CertificateType.rawPublicKey))],
-      [Extension.keyShare, vector(2, share)],
+      [Extension.keyShare, vector(2, ...shares)],
     ]);
     if (cookie) extensions.set(Extension.cookie, cookie);
     this.#send(
@@ -146,12 +154,15 @@ export class TlsClient extends Connection {
     if (reply.isRetry) return this.#retry(offer, reply, message);
     const { suite, extensions } = reply;
     const { group, publicKey } = required(extensions, Extension.keyShare, readShare);
+    const ours = offer.shares.get(group);
     // §4.2.8.
-    if (group !== offer.group.id) {
+    if (!ours) {
       throw new TlsError("illegal_parameter", "its key share is for another group than ours");
     }
     this.#transcript.push(message.raw);
-    const secrets = handshakeSecrets(suite, sharedSecret(offer.share, publicKey), this.#transcript);
+    const secrets = handshakeSecrets(suite, withPeerKey(ours.agree, publicKey), this.#transcript);
+    const retry = offer.retried ? ", after a second hello" : "";
+    this.summary = `${suite.name}, ${withId(this.#policy.groups, group)?.name}${retry}`;
     this.reader.use(secrets.server);
     this.writer.use(secrets.client);
     return { awaits: "EncryptedExtensions", secrets, asked: false };
@@ -166,15 +177,15 @@ export class TlsClient extends Connection {
     }
     const group = wantsShare
       ? withId(this.#policy.groups, required(extensions, Extension.keyShare, readUint16))
-      : offer.group;
+      : undefined;
     // §4.2.8.
-    if (!group || (wantsShare && group === offer.group)) {
+    if (wantsShare && (!group || offer.shares.has(group.id))) {
       throw new TlsError("illegal_parameter", "it asks for a key share that we cannot add");
     }
     const digest = encodeMessage(Kind.messageHash, hash(suite, this.#transcript));
     this.#transcript = [digest, message.raw];
-    const share = wantsShare ? group.generate() : offer.share;
-    return this.#sendHello({ group, share, retried: suite }, cookie);
+    const shares = group ? sharesFor([group]) : offer.shares;
+    return this.#sendHello({ shares, retried: suite }, cookie);
   }
 
   /** §4.3.1. */

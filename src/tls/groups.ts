@@ -1,17 +1,29 @@
+/** The key exchanges. */
 import { createECDH, createPublicKey, diffieHellman, generateKeyPairSync } from "node:crypto";
 import { TlsError } from "./alert";
+import { CIPHERTEXT_LENGTH, ENCAPSULATION_KEY_LENGTH, encapsulate, newKemKey } from "./ml-kem";
 
+/** The TLS client's side. */
 export interface KeyShare {
   publicKey: Buffer;
   /** Throws when the peer's key is not valid for the group. */
   agree(peer: Buffer): Buffer;
 }
 
+/** The TLS server's side. */
+export interface Response {
+  publicKey: Buffer;
+  secret: Buffer;
+}
+
 export interface Group {
   id: number;
-  /** GnuTLS's name, without the GROUP- prefix. */
   name: string;
+  /** Few peers know such a group. */
+  isHybrid: boolean;
   generate(): KeyShare;
+  /** Throws when the peer's key is not valid for the group. */
+  respond(peer: Buffer): Response;
 }
 
 function nistShare(curve: string): KeyShare {
@@ -41,17 +53,55 @@ function x25519Share(): KeyShare {
   };
 }
 
-/** RFC 8446 §4.2.7. */
+function diffieHellmanGroup(id: number, name: string, generate: () => KeyShare): Group {
+  const respond = (peer: Buffer): Response => {
+    const { publicKey, agree } = generate();
+    return { publicKey, secret: agree(peer) };
+  };
+  return { id, name, isHybrid: false, generate, respond };
+}
+
+const X25519: Group = diffieHellmanGroup(0x001d, "X25519", x25519Share);
+
+/** draft-ietf-tls-ecdhe-mlkem: ML-KEM comes first in both shares, and in the secret. */
+const X25519_MLKEM768: Group = {
+  id: 0x11ec,
+  name: "X25519MLKEM768",
+  isHybrid: true,
+  generate(): KeyShare {
+    const [quantum, classical] = [newKemKey(), x25519Share()];
+    return {
+      publicKey: Buffer.concat([quantum.encapsulationKey, classical.publicKey]),
+      agree(peer: Buffer): Buffer {
+        // This also checks the length.
+        const second = classical.agree(peer.subarray(CIPHERTEXT_LENGTH));
+        return Buffer.concat([quantum.decapsulate(peer.subarray(0, CIPHERTEXT_LENGTH)), second]);
+      },
+    };
+  },
+  respond(peer: Buffer): Response {
+    const classical = X25519.respond(peer.subarray(ENCAPSULATION_KEY_LENGTH));
+    const { ciphertext, secret } = encapsulate(peer.subarray(0, ENCAPSULATION_KEY_LENGTH));
+    return {
+      publicKey: Buffer.concat([ciphertext, classical.publicKey]),
+      secret: Buffer.concat([secret, classical.secret]),
+    };
+  },
+};
+
+/** RFC 8446 §4.2.7, best first. */
 export const GROUPS: Group[] = [
-  { id: 0x001d, name: "X25519", generate: x25519Share },
-  { id: 0x0017, name: "SECP256R1", generate: (): KeyShare => nistShare("prime256v1") },
-  { id: 0x0018, name: "SECP384R1", generate: (): KeyShare => nistShare("secp384r1") },
-  { id: 0x0019, name: "SECP521R1", generate: (): KeyShare => nistShare("secp521r1") },
+  X25519_MLKEM768,
+  X25519,
+  diffieHellmanGroup(0x0017, "SECP256R1", (): KeyShare => nistShare("prime256v1")),
+  diffieHellmanGroup(0x0018, "SECP384R1", (): KeyShare => nistShare("secp384r1")),
+  diffieHellmanGroup(0x0019, "SECP521R1", (): KeyShare => nistShare("secp521r1")),
 ];
 
-export function sharedSecret(ours: KeyShare, peer: Buffer): Buffer {
+/** `use` is a share's `agree` or a group's `respond`. */
+export function withPeerKey<T>(use: (peer: Buffer) => T, peer: Buffer): T {
   try {
-    return ours.agree(peer);
+    return use(peer);
   } catch {
     throw new TlsError("illegal_parameter", "its key share is not valid");
   }

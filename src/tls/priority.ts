@@ -101,7 +101,11 @@ export function parsePriority(text: string): Policy {
     .split(/\s*:\s*/)
     .entries()) {
     const upper = word.toUpperCase();
-    const name = upper.slice(1).replace(/^CURVE-/, "GROUP-");
+    // GnuTLS writes the hybrid's name with a hyphen.
+    const name = upper
+      .slice(1)
+      .replace(/^CURVE-/, "GROUP-")
+      .replace(/-(?=MLKEM)/, "");
     const level = LEVELS.get(position === 0 ? upper : upper.replace(/^\+/, ""));
     if (level) for (const item of level) enabled.add(item);
     else if (upper.startsWith("+")) for (const item of expand(word, name)) enabled.add(item);

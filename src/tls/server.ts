@@ -1,7 +1,7 @@
 /** The TLS server role, which the Mandos *client* plays. */
 import { randomBytes } from "node:crypto";
 import { Connection } from "./connection";
-import { sharedSecret } from "./groups";
+import { withPeerKey } from "./groups";
 import {
   CertificateType,
   type ClientHello,
@@ -111,11 +111,10 @@ export class TlsServer extends Connection {
 
   #accept(hello: ClientHello, choice: Choice, peerKey: Buffer, transcript: Buffer[]): State {
     const { suite, group, scheme } = choice;
-    const ours = group.generate();
-    const shared = sharedSecret(ours, peerKey);
+    const ours = withPeerKey(group.respond, peerKey);
     const share = encodeShare({ group: group.id, publicKey: ours.publicKey });
     transcript.push(this.#sendHello(hello, choice, randomBytes(32), share));
-    const secrets = handshakeSecrets(suite, shared, transcript);
+    const secrets = handshakeSecrets(suite, ours.secret, transcript);
     this.reader.use(secrets.client);
     this.writer.use(secrets.server);
 

@@ -117,6 +117,21 @@ for (const [name, [step, options]] of Object.entries(OPENSSL)) {
   });
 }
 
+for (const [name, groups] of [
+  ["at once", "X25519MLKEM768"],
+  ["after a HelloRetryRequest", "X448:X25519MLKEM768"],
+]) {
+  labTest(`OpenSSL's raw-key client agrees on X25519MLKEM768 ${name}`, async (lab) => {
+    const options = `-brief -nocommands -groups ${groups}`;
+    const { relay, run, blob, secret } = await openssl(lab, 65536, options);
+    await relay.sees("Negotiated TLS1.3 group: X25519MLKEM768");
+    relay.type(blob);
+    relay.child.stdin.end();
+    expect(await run.text()).toBe(secret);
+    expect(run.stderr).toContain(", X25519MLKEM768, ");
+  });
+}
+
 labTest("OpenSSL's raw-key client, with key updates", async (lab) => {
   // It takes any read that starts with K or Q for a command, so the blob must fit in one.
   const { relay, run, blob, secret } = await openssl(lab, 65536, "-msg", 16);

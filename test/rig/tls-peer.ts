@@ -36,7 +36,7 @@ export class TlsPeer {
 
   constructor(
     readonly suite = SUITES[0],
-    group = GROUPS[0],
+    group = GROUPS[1],
   ) {
     this.#share = group.generate();
     this.hello = {

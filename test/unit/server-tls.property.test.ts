@@ -39,8 +39,8 @@ function shakeHands(peer: TlsServer, step = Number.POSITIVE_INFINITY) {
   return { key: client.provenKey, failures };
 }
 
-/** All but the first take a HelloRetryRequest. */
-const group = fc.constantFrom(...POLICY.groups.slice(0, 2));
+/** The last takes a HelloRetryRequest. */
+const group = fc.constantFrom(...POLICY.groups.slice(0, 3));
 
 property(
   "a true peer proves its key, however its bytes are split",

@@ -106,11 +106,11 @@ export class Script {
     const [theirs] = required(this.offer.extensions, Extension.keyShare, (reader) =>
       reader.list(2, readShare),
     );
-    const ours = GROUPS.filter(({ id }) => id === theirs.group)[0].generate();
+    const ours = GROUPS.filter(({ id }) => id === theirs.group)[0].respond(theirs.publicKey);
     const share = encodeShare({ group: theirs.group, publicKey: ours.publicKey });
     const message = this.helloMessage(fields, [Extension.keyShare, share], ...entries);
     this.#transcript.push(message);
-    this.#secrets = handshakeSecrets(SUITE, ours.agree(theirs.publicKey), this.#transcript);
+    this.#secrets = handshakeSecrets(SUITE, ours.secret, this.#transcript);
     this.#reader.use(this.#secrets.client);
     this.record(Content.handshake, message);
     this.#writer.use(this.#secrets.server);

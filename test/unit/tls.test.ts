@@ -237,7 +237,11 @@ test("a whole exchange works one byte at a time, for each suite and group", () =
     for (const group of GROUPS) {
       const pair = new Pair(new TlsPeer(suite, group));
       const { peer } = pair;
-      pair.feed(peer.greet(1), 1).feed(CCS, 1).feed(peer.finish(undefined, 1), 1);
+      // A hybrid hello has more bytes than a handshake may have records.
+      pair
+        .feed(peer.greet(group.isHybrid ? 2 : 1), 1)
+        .feed(CCS, 1)
+        .feed(peer.finish(undefined, 1), 1);
       pair.feed(
         Buffer.concat([peer.data(ONES, 5, 9), peer.updateKey(1), peer.data(ONES), peer.close()]),
         1,

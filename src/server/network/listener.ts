@@ -10,7 +10,7 @@ import {
   listenWithLongQueue,
   localEndpoint,
 } from "../../linux/service";
-import { keepAlive } from "../../linux/sockets";
+import { keepAlive, limitSegments } from "../../linux/sockets";
 import type { Policy } from "../../tls/priority";
 import type { Registry } from "../clients/registry";
 import type { Settings } from "../config/settings";
@@ -95,6 +95,8 @@ function finish(fd: number, link: string): Listening {
   // The runtime asks for a queue of 511, which a crowd overflows, and each overflow costs a second.
   listenWithLongQueue(fd);
   const local = localEndpoint(fd);
+  // Our post-quantum hello is larger than the smallest packet that every path carries.
+  limitSegments(fd, local.address);
   return {
     ...local,
     fd,

@@ -96,6 +96,7 @@ export class Session {
       if (event.type === "failed") throw new Error(event.reason);
       if (event.type === "closed") this.end();
       if (event.type === "established" && tls.provenKey) {
+        log("DEBUG", `handshake with ${this.#address}: ${tls.summary}`);
         this.#answer(tls, keyId(tls.provenKey).toUpperCase()).catch((error: unknown): void =>
           this.drop(causeOf(error)),
         );
