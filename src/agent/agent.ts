@@ -2,13 +2,8 @@
 import { Bell, onAbort } from "../base/wait";
 import type { KeyFiles } from "../keys/files";
 import { Narrator } from "../supervisor/narrator";
-import {
-  narrated,
-  type Reach,
-  type SessionSettings,
-  type Source,
-  supervise,
-} from "../supervisor/session";
+import { narrated, type Reach, type SessionSettings, supervise } from "../supervisor/session";
+import type { Source } from "../supervisor/source";
 import { Answerer } from "./answerer";
 import type { Witness } from "./last-boot";
 import { Plugins } from "./plugins";

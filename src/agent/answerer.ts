@@ -56,7 +56,7 @@ export class Answerer {
       const { source, isProven } = choice;
       const seconds = Math.round(performance.now() / 100) / 10;
       const unlock = { volume: name, from: source.label, seconds, isProven };
-      this.#witness?.answered(unlock, source.address);
+      this.#witness?.answered(unlock, source.addresses ?? []);
       announce(describeUnlock(unlock));
     } catch (error) {
       if (prompt.isOpen()) say(`cannot answer for ${name}: ${explain(error)}`);

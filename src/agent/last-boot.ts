@@ -36,7 +36,7 @@ export interface LastBoot {
 
 /** Told of each volume that we have answered for, and again if it then asks once more. */
 export interface Witness {
-  answered(unlock: Unlock, address: string | undefined): void;
+  answered(unlock: Unlock, addresses: string[]): void;
   askedAgain(volume: string): void;
 }
 
@@ -101,11 +101,11 @@ export function unlocksOfLastBoot(): Unlock[] {
   );
 }
 
-function update(name: string, way: string, unlock?: Unlock, address?: string): void {
+function update(name: string, way: string, unlock?: Unlock, addresses: string[] = []): void {
   const volumes = (readLastBoot()?.volumes ?? []).filter(
     (one: { name: string }): boolean => one.name !== name,
   );
-  if (address !== undefined) volumes.push({ name, address });
+  for (const address of addresses) volumes.push({ name, address });
   const unlocks = unlocksOfLastBoot().filter(({ volume }: Unlock): boolean => volume !== name);
   if (unlock) unlocks.push(unlock);
   try {
@@ -129,8 +129,8 @@ export async function witnessOfBoot(settings: SessionSettings): Promise<Witness 
   const way = inInitramfs() && (await wayOf(settings).catch((): undefined => undefined));
   if (!way) return undefined;
   return {
-    answered: (unlock: Unlock, address: string | undefined): void =>
-      update(unlock.volume, way, unlock, address),
+    answered: (unlock: Unlock, addresses: string[]): void =>
+      update(unlock.volume, way, unlock, addresses),
     askedAgain: forgetUnlock,
   };
 }

@@ -4,7 +4,7 @@ import { debug } from "../base/log";
 import { run } from "../base/programs";
 import { Bell, sleep } from "../base/wait";
 import { MAX_SECRET_LENGTH } from "../openpgp/limits";
-import type { Source } from "../supervisor/session";
+import type { Source } from "../supervisor/source";
 
 export const PLUGIN_LIST = "/etc/mandos-unlock/plugins.json";
 export const PLUGIN_DIRECTORY = "/lib/mandos/plugins.d";

@@ -1,7 +1,7 @@
 /** The secrets that we hold, and which volume each is known to open. */
 import { explain } from "../base/errors";
 import { MAX_SECRET_LENGTH } from "../openpgp/limits";
-import type { Source } from "../supervisor/session";
+import type { Source } from "../supervisor/source";
 import { isBundle } from "../volumes/bundle";
 import { type Assessment, assess, type Terms } from "./terms";
 

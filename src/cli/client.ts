@@ -9,7 +9,8 @@ import { untilSignalled, withTimeout } from "../base/lifetime";
 import { print } from "../base/log";
 import { readKeyFiles } from "../keys/files";
 import { Narrator } from "../supervisor/narrator";
-import { narrated, type Source, supervise } from "../supervisor/session";
+import { narrated, supervise } from "../supervisor/session";
+import type { Source } from "../supervisor/source";
 import { keyFor } from "../volumes/bundle";
 import { addClientFlags, type Given, type Loaded, loadSettings } from "./flags";
 

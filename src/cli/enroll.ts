@@ -5,7 +5,7 @@ import { adviseCarrying } from "../admin/enroll/advice";
 import { randomKey } from "../admin/enroll/ownership";
 import { askNewSecret, readPassfile, readSecretFile } from "../admin/enroll/passphrase";
 import { isTyped } from "../admin/enroll/questions";
-import { sealKeys } from "../admin/enroll/secret";
+import { dealKeys, sealKeys, sealShares } from "../admin/enroll/secret";
 import {
   describeChecker,
   formatSection,
@@ -14,6 +14,7 @@ import {
   sectionName,
   sshHostKey,
 } from "../admin/enroll/section";
+import { type Sharing, shareName, sharingOf, writeShares } from "../admin/enroll/sharing";
 import { disksToEnrol, objectionTo, withNewSlots } from "../admin/enroll/trying";
 import { testZfsKeys } from "../admin/enroll/zfs";
 import { imageBuilder } from "../admin/image/builder";
@@ -23,6 +24,7 @@ import { untilSignalled } from "../base/lifetime";
 import { print, say } from "../base/log";
 import { readKeyFiles } from "../keys/files";
 import { loadKeys } from "../keys/load";
+import type { PgpKeys } from "../keys/pgp-key";
 import { readSettings, SETTINGS_FILE } from "../settings/file";
 import { resolve } from "../settings/table";
 import { ANY_VOLUME } from "../volumes/bundle";
@@ -37,13 +39,17 @@ interface Options {
   test: boolean;
   device?: string[];
   volume?: string[];
+  threshold?: string;
+  shares?: string;
+  output?: string;
 }
 
 const EPILOGUE = `It is one step of mandos-unlock setup, for scripts, and ends by naming the next.
 
 Examples:
   mandos-unlock enroll --device /dev/sda3 >section.conf
-  mandos-unlock enroll --volume sda3_crypt=root.key --volume tank/data=data.key`;
+  mandos-unlock enroll --volume sda3_crypt=root.key --volume tank/data=data.key
+  mandos-unlock enroll --device /dev/sda3 --threshold 2 --shares 3 --output sections`;
 
 function readVolumeKeys(volumes: string[]): Map<string, Buffer> {
   const keys = new Map<string, Buffer>();
@@ -67,9 +73,32 @@ function printSection(text: string): void {
   }
 }
 
-function sayNextSteps(name: string, sshKey: string | undefined, isOwn: boolean): void {
+async function blobsOf(
+  keys: Map<string, Buffer>,
+  sharing: Sharing | undefined,
+  pgp: PgpKeys,
+): Promise<Buffer[]> {
+  if (!sharing) return [await sealKeys(keys, pgp)];
+  const blobs: Buffer[] = [];
+  for (const share of await dealKeys(keys, sharing.threshold, sharing.count))
+    blobs.push(await sealShares([share], pgp));
+  return blobs;
+}
+
+function carryingOf(sharing: Sharing | undefined): string {
+  if (!sharing) return "take the section to each server, as section.conf";
+  const { directory, count, threshold } = sharing;
+  return `take each of ${directory}/${shareName(0)} to ${shareName(count - 1)} to a server of its own, as section.conf, and delete them here; any ${threshold} unlock this machine`;
+}
+
+function sayNextSteps(
+  name: string,
+  sshKey: string | undefined,
+  isOwn: boolean,
+  sharing: Sharing | undefined,
+): void {
   say(`${describeChecker({ name, sshKey })}, or it soon disables it; --name sets that name`);
-  say("next: take the section to each server, as section.conf");
+  say(`next: ${carryingOf(sharing)}`);
   adviseCarrying(name);
   const first = isOwn ? "" : `set keydir in ${SETTINGS_FILE}, or copy the keys to its default; `;
   const build = (imageBuilder() ?? ["update-initramfs", "-u", "-k", "all"]).join(" ");
@@ -98,12 +127,16 @@ export async function main(args: string[]): Promise<number> {
       "a key for one crypttab name or ZFS encryption root (repeatable)",
       collect,
     )
+    .option("--threshold <T>", "split the secret, so that it takes T servers to unlock")
+    .option("--shares <N>", "with --threshold: the number of servers")
+    .option("-o, --output <DIR>", "with --threshold: write a section for each server there")
     .option("-S, --no-ssh", "leave out the SSH checker")
     .option("--no-test", "do not test a typed passphrase on this machine's volumes")
     .addOption(new Option("--dir <DIR>").hideHelp())
     .addOption(new Option("-p, --password").hideHelp());
   const options = parse(command, args).opts<Options>();
   const { keydir = options.dir, passfile, device: devices = [], volume = [] } = options;
+  const sharing = sharingOf(options);
   const name = options.name ?? (await machineName());
   if (name === "") throw new Fatal("--name cannot be empty", Exit.usage);
   const { keyId, pgp } = await loadKeys(
@@ -130,11 +163,13 @@ export async function main(args: string[]): Promise<number> {
       : (fromFile ?? (keys.size > 0 ? undefined : await askNewSecret(objection, signal)));
   if (general) keys.set(ANY_VOLUME, general);
   await testZfsKeys(keys, signal);
-  const blob = await sealKeys(keys, pgp);
   const sshKey = options.ssh ? sshHostKey() : undefined;
   const fingerprint = pgp.privateKey.getFingerprint();
-  const section = formatSection({ name, keyId, fingerprint, blob, sshKey });
-  const finish = (): void => printSection(section);
+  const sections = (await blobsOf(keys, sharing, pgp)).map((blob: Buffer): string =>
+    formatSection({ name, keyId, fingerprint, blob, sshKey }),
+  );
+  const finish = (): void =>
+    sharing ? writeShares(sharing.directory, sections) : printSection(sections.join(""));
   if (general) await withNewSlots(disks, { key: general, keyId }, fromFile, finish, signal);
   else finish();
 
@@ -143,6 +178,6 @@ export async function main(args: string[]): Promise<number> {
       `warning: the server cannot take the name "${name}"; using [${sectionName(name)}] with host ${hostName(name)}`,
     );
   }
-  sayNextSteps(name, sshKey, isOwn);
+  sayNextSteps(name, sshKey, isOwn, sharing);
   return Exit.ok;
 }

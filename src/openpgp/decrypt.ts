@@ -48,14 +48,18 @@ function outerPackets(blob: Buffer, budget: Budget): Packet[] {
   }
 }
 
+/** Why this secret counts only with our own signature, if it does. */
+type Requirement = (secret: Buffer) => string | undefined;
+
 export class Decrypter {
   readonly #keys: PgpKeys;
-  readonly #requireSignature: boolean;
+  readonly #requirement: Requirement;
   readonly #sessionKeys: SessionKeys;
 
-  constructor(keys: PgpKeys, requireSignature: boolean) {
+  constructor(keys: PgpKeys, requireSignature: boolean, mustBeSigned?: Requirement) {
     this.#keys = keys;
-    this.#requireSignature = requireSignature;
+    this.#requirement = (data: Buffer): string | undefined =>
+      requireSignature ? "--require-signature is set" : mustBeSigned?.(data);
     this.#sessionKeys = new SessionKeys(keys.secretPackets);
   }
 
@@ -66,10 +70,12 @@ export class Decrypter {
       const plaintext = await this.#decrypt(blob, budget);
       makeRoom(plaintext.length);
       const { data, isText, signatures } = readContents(plaintext, budget);
-      if (!(await isSigned(data, signatures, this.#keys.signers, budget)) && this.#requireSignature)
-        throw new Undecryptable("it is not signed, and --require-signature is set");
+      const hasSignature = await isSigned(data, signatures, this.#keys.signers, budget);
       // Text is stored with CRLF, and GnuPG gives it back with the line ends of Unix.
-      return isText ? toUnix(data) : data;
+      const secret = isText ? toUnix(data) : data;
+      const reason = hasSignature ? undefined : this.#requirement(secret);
+      if (reason) throw new Undecryptable(`it is not signed, and ${reason}`);
+      return secret;
     } catch (error) {
       throw error instanceof Undecryptable ? error : new Undecryptable(DAMAGED);
     } finally {

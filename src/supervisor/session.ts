@@ -5,12 +5,15 @@ import { type KeyFiles, type KeyRole, mapRoles } from "../keys/files";
 import { canonicalAddress, isIpv6, isLinkLocal, type ServerName } from "../linux/address";
 import { inInitramfs } from "../linux/initramfs";
 import type { Settings } from "../settings/table";
+import { isShare } from "../volumes/bundle";
 import type { Narrator } from "./narrator";
 import type { NetworkState } from "./network/access";
 import type { HookSettings } from "./network/hooks";
 import { Network } from "./network/network";
 import type { Selection } from "./network/selection";
 import { labelOf, type ServerNews } from "./server-news";
+import type { ShareBox } from "./share-box";
+import type { Deliver } from "./source";
 import { type Observer, Supervisor } from "./supervisor";
 
 /**
@@ -85,25 +88,26 @@ export function supervise(
   return new Supervisor(jobFor(settings, keys), networkFor(settings, reach), observer);
 }
 
-/** Where a secret came from. */
-export interface Source {
-  /** For people. */
-  label: string;
-  /** A server's. A plugin has none. */
-  address?: string;
-}
-
-export function narrated(
-  narrator: Narrator,
-  deliver: (source: Source, secret: Buffer) => void,
-): Observer {
+/** Tells the console what happens, and delivers each whole secret. */
+export function narrated(narrator: Narrator, deliver: Deliver): Observer {
+  let box: Promise<ShareBox> | undefined;
+  const openBox = async (): Promise<ShareBox> =>
+    new (await import("./share-box")).ShareBox(
+      (topic: string, line: string): void => narrator.remark(topic, line),
+      deliver,
+    );
   return {
     ready: (keyId: string): void => narrator.ready(keyId),
     network: (state: NetworkState): void => narrator.network(state),
     status(status: ServerNews, secret: Buffer): void {
       narrator.status(status);
-      if (status.state === "served")
-        deliver({ label: labelOf(status), address: status.address }, secret);
+      if (status.state !== "served") return;
+      const source = { label: labelOf(status), addresses: [status.address] };
+      if (isShare(secret)) {
+        const share = Buffer.from(secret);
+        box ??= openBox();
+        void box.then((one: ShareBox): Promise<void> => one.add(source, share));
+      } else deliver(source, secret);
     },
   };
 }

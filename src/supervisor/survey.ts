@@ -3,6 +3,7 @@ import { Bell } from "../base/wait";
 import type { UsableLink } from "../channel/orders";
 import type { KeyFiles } from "../keys/files";
 import type { Settings } from "../settings/table";
+import { isShare } from "../volumes/bundle";
 import type { Access, NetworkState } from "./network/access";
 import { labelOf, type ServerNews } from "./server-news";
 import { jobFor, networkFor, type Reach } from "./session";
@@ -87,7 +88,7 @@ export async function survey(
 
   const isComplete = (): boolean => {
     const all = [...servers.values()];
-    const hasSecret = all.some(({ secret }: Surveyed): boolean => !!secret);
+    const hasSecret = all.some(({ secret }: Surveyed): boolean => !!secret && !isShare(secret));
     const isOpen = (one: Surveyed, _: number, server: Surveyed[]): boolean => {
       // An approval may still come, which matters only while there is no other way to unlock.
       if (one.state !== "found") return one.state === "waiting" && (isPatient || !hasSecret);
@@ -99,7 +100,8 @@ export async function survey(
     const isPending = (server: Surveyed[]): boolean =>
       server.some(isOpen) && !server.some(({ secret }: Surveyed): boolean => !!secret);
     if (keys && byServer(all).some(isPending)) return false;
-    if (settings.connect !== undefined && all.length > 0) return true;
+    const isOnlyOne = settings.connect !== undefined && settings.servers.length === 1;
+    if (isOnlyOne && all.length > 0) return true;
     return performance.now() - newsAt >= (all.length > 0 ? QUIET_MS : LINK_PATIENCE_MS);
   };
   const ending = new AbortController();

@@ -6,9 +6,15 @@ const VERSION = "1";
 /** The name of the key for every volume that is not listed. */
 export const ANY_VOLUME = "*";
 
-export function isBundle(secret: Buffer): boolean {
-  return secret.toString("latin1", 0, MAGIC.length) === MAGIC;
-}
+/** To a client that knows no shares, this is a bundle of a newer format, on which it spends no try. */
+export const SHARE_MAGIC = `${MAGIC}share `;
+
+const startsWith = (secret: Buffer, text: string): boolean =>
+  secret.toString("latin1", 0, text.length) === text;
+
+export const isBundle = (secret: Buffer): boolean => startsWith(secret, MAGIC);
+
+export const isShare = (secret: Buffer): boolean => startsWith(secret, SHARE_MAGIC);
 
 export function encodeBundle(keys: Map<string, Buffer>): Buffer {
   const lines = [...keys].map(

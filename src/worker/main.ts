@@ -10,6 +10,7 @@ import type { Decrypter } from "../openpgp/decrypt";
 import { parsePriority } from "../tls/priority";
 import type { Identity } from "../tls/schemes";
 import { keyId } from "../tls/spki";
+import { isShare } from "../volumes/bundle";
 import type { Candidate } from "./candidate";
 import { Connector } from "./connector";
 import { detoursOf } from "./detours";
@@ -27,7 +28,11 @@ const nextTurn = (): Promise<void> =>
 async function loadDecrypter(files: KeyFiles, job: Job): Promise<Decrypter> {
   const { loadPgpKeys } = await import("../keys/pgp-key");
   const { Decrypter } = await import("../openpgp/decrypt");
-  return new Decrypter(await loadPgpKeys(files.pubkey, files.seckey), job.requireSignature);
+  const keys = await loadPgpKeys(files.pubkey, files.seckey);
+  // Otherwise anyone with our public key could make up a whole set.
+  return new Decrypter(keys, job.requireSignature, (secret: Buffer): string | undefined =>
+    isShare(secret) ? "a share must be" : undefined,
+  );
 }
 
 /** Keys are parsed after the first packets have left, while the server is busy forking. */

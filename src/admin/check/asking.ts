@@ -8,6 +8,7 @@ import { doubtsOf, type HeldLink } from "./network/paths";
 import { type NetworkPlan, planNetwork } from "./network/plan";
 import { callInside, type Rehearsed } from "./rehearsed";
 import { type Answers, answersOf } from "./servers";
+import { withSharesCombined } from "./shares";
 
 const BEHIND_A_BRIDGE =
   "it is behind a bridge port that the boot lacks, as a guest of this machine is";
@@ -19,7 +20,7 @@ function isLookedUp(name: string, { stage, reading }: Rehearsed): boolean {
 }
 
 /** Finds out what each way rests on, while the kernel still knows its neighbours. */
-function weigh(asked: Asked[], plan: NetworkPlan, image: Rehearsed): Answers {
+async function weigh(asked: Asked[], plan: NetworkPlan, image: Rehearsed): Promise<Answers> {
   const last = readLastBoot();
   const proven = last?.way === image.reading.way ? last.volumes : [];
   const doubts = new Map<Surveyed, Doubt[]>();
@@ -39,9 +40,11 @@ function weigh(asked: Asked[], plan: NetworkPlan, image: Rehearsed): Answers {
   const links = plan.links.flatMap(({ name, isChosen }: HeldLink): string[] =>
     isChosen ? [name] : [],
   );
-  const answers = answersOf(
-    { servers, links, linkProblem: "none that the boot will have can be used now" },
-    (server: Surveyed): Doubt[] => doubts.get(server) ?? [],
+  const answers = await withSharesCombined(
+    answersOf(
+      { servers, links, linkProblem: "none that the boot will have can be used now" },
+      (server: Surveyed): Doubt[] => doubts.get(server) ?? [],
+    ),
   );
   if (answers.supplies.length > 0) return answers;
   const obstacles = plan.obstacles.map(
@@ -73,7 +76,7 @@ export class Asking {
       const limitMs = Math.min(this.#limitMs, (timeout ?? Number.POSITIVE_INFINITY) * 1000);
       const request = { links: plan.links, limitMs };
       const asked = plan.links.length > 0 ? await callInside(stage, "ask", request, signal) : [];
-      answers = weigh(asked, plan, image);
+      answers = await weigh(asked, plan, image);
       this.#known.set(agreement, answers);
     }
     return answers;

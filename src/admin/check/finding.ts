@@ -12,6 +12,8 @@ export interface Finding {
     | "initramfs"
     | "network"
     | "server"
+    | "shares"
+    | "tpm"
     | "volume"
     | "cpu"
     | "memory"

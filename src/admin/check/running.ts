@@ -9,6 +9,7 @@ import { type EncryptionRoot, encryptionRoots } from "../../volumes/zfs";
 import { about, type Finding } from "./finding";
 import { openAll, type Target } from "./opening";
 import { type Answers, answersOf, type Supply } from "./servers";
+import { withSharesCombined } from "./shares";
 import { askedDataset } from "./storage/datasets";
 import { listedVolumes } from "./storage/targets";
 import { type Tried, tryVolume, type Wanted, wantedEntry } from "./trial";
@@ -20,7 +21,8 @@ export async function askFromHere(
   limitMs: number,
   signal: AbortSignal,
 ): Promise<Answers> {
-  if (keys) return answersOf(await survey(settings, keys, limitMs, signal, reach));
+  if (keys)
+    return withSharesCombined(answersOf(await survey(settings, keys, limitMs, signal, reach)));
   return { findings: [about("server")("skipped", "there are no keys to ask with")], supplies: [] };
 }
 
