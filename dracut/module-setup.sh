@@ -16,7 +16,7 @@ check() {
 		return 1
 	fi
 	for file in @PREFIX@/share/mandos-unlock/initramfs/{functions,rehearse,waiting} \
-		"$moddir"/{start-agent,watch-disks,parse-wait.sh,mandos-unlock-{agent,watch}.service}; do
+		"$moddir"/{start-agent,watch-disks,parse-wait.sh,shut-tpm.sh,mandos-unlock-{agent,watch}.service}; do
 		[[ -s $file ]] && continue
 		mandos_stay_out "$file is missing" "reinstall mandos-unlock"
 		return 1
@@ -71,6 +71,7 @@ install() {
 		case $kind in
 		libraries) inst "$first" ;;
 		program) inst "$first" "$second" ;;
+		driver) hostonly='' instmods "$first" ;;
 		module)
 			hostonly='' instmods "$first"
 			mkdir -p "$initdir/etc/modules-load.d" "$initdir/etc/modprobe.d"
@@ -86,6 +87,10 @@ install() {
 	inst_script "$moddir/start-agent" /usr/lib/mandos-unlock/start-agent
 	inst_script "$moddir/watch-disks" /usr/lib/mandos-unlock/watch-disks
 	inst_hook cmdline 20 "$moddir/parse-wait.sh"
+	if grep -q MANDOS_SHUTS_TPM "$initdir/etc/mandos-unlock/boot.sh"; then
+		inst_hook emergency 00 "$moddir/shut-tpm.sh"
+		inst_hook cleanup 00 "$moddir/shut-tpm.sh"
+	fi
 	for unit in mandos-unlock-{agent,watch}.service; do
 		inst_simple "$moddir/$unit" "$systemdsystemunitdir/$unit"
 		$SYSTEMCTL -q --root "$initdir" add-wants sysinit.target "$unit"

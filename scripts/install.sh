@@ -62,7 +62,7 @@ into "$share/network-hooks" hooks/network/*
 into "$share" hooks/zfs-load-key
 file 644 initramfs-tools/conf "$initramfs_conf/zz-mandos-unlock"
 into "$initramfs/hooks" initramfs-tools/hooks/*
-for stage in init-premount local-block local-premount init-bottom; do
+for stage in init-premount local-block local-premount init-bottom panic; do
 	into "$initramfs/scripts/$stage" "initramfs-tools/scripts/$stage"/*
 done
 into "$dracut" dracut/*

@@ -9,8 +9,8 @@ import { zfsInitramfs } from "../agent/zfs-initramfs";
 import { newCommand, parse } from "../base/command";
 import { Exit } from "../base/errors";
 import { untilSignalled, withTimeout } from "../base/lifetime";
-import { readKeyFiles } from "../keys/files";
 import { inInitramfs } from "../linux/initramfs";
+import { readBootKeys } from "../supervisor/boot-keys";
 import { addClientFlags, loadSettings } from "./flags";
 
 const EPILOGUE = `Outside an initramfs it answers systemd's questions, uses the network as it
@@ -38,12 +38,9 @@ export async function main(args: string[]): Promise<number> {
   const settings = loadSettings(given);
   if (settings.isOff) return Exit.ok;
   const { signal } = withTimeout(untilSignalled(), settings.timeout);
-  await runAgent(
-    { ...agent, witness: await witnessOfBoot(settings) },
-    settings,
-    readKeyFiles(settings.keys),
-    signal,
-  );
+  const keys = await readBootKeys(settings.keys, "only", signal);
+  if (keys)
+    await runAgent({ ...agent, witness: await witnessOfBoot(settings) }, settings, keys, signal);
   // SIGTERM is how the boot tells us that it needs us no more.
   if (signal.aborted && signal.reason?.status !== SIGTERM_STATUS) throw signal.reason;
   return Exit.ok;

@@ -7,7 +7,7 @@ import { causeOf, Exit, explain, Fatal } from "../base/errors";
 import { writeAll } from "../base/files";
 import { untilSignalled, withTimeout } from "../base/lifetime";
 import { print } from "../base/log";
-import { readKeyFiles } from "../keys/files";
+import { readBootKeys } from "../supervisor/boot-keys";
 import { Narrator } from "../supervisor/narrator";
 import { narrated, supervise } from "../supervisor/session";
 import type { Source } from "../supervisor/source";
@@ -34,8 +34,9 @@ Exit status: 0 done, 1 failure, 2 bad flag or setting, 3 bad keys, 4 time-out,
 128+N signal N.`;
 
 async function fetchOnce(settings: Loaded, volume: string | undefined): Promise<Buffer> {
-  const keys = readKeyFiles(settings.keys);
   const lifetime = withTimeout(untilSignalled(), settings.timeout);
+  const keys = await readBootKeys(settings.keys, "one of several", lifetime.signal);
+  if (!keys) throw lifetime.signal.reason;
   const narrator = new Narrator();
   let key: Buffer | undefined;
   const deliver = ({ label: server }: Source, secret: Buffer): void => {
@@ -63,12 +64,14 @@ async function fetchAsKeyscript(given: Given, terms: Terms): Promise<Buffer> {
     if (settings.isOff) return;
     const { signal } = withTimeout(over, settings.timeout);
     const witness = await witnessOfBoot(settings);
-    await runAgent(
-      { askers: [asker], reach: "boot", isEager: true, witness },
-      settings,
-      readKeyFiles(settings.keys),
-      signal,
-    );
+    const keys = await readBootKeys(settings.keys, "one of several", signal);
+    if (keys)
+      await runAgent(
+        { askers: [asker], reach: "boot", isEager: true, witness },
+        settings,
+        keys,
+        signal,
+      );
     if (!over.aborted) throw signal.reason;
   };
   const passphrase = await raceWithPrompt(terms, fetch, signalled);

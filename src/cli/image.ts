@@ -1,12 +1,15 @@
 /**
  * `mandos-unlock --internal-image DIR`, for the initramfs-tools hook and the dracut module. It
  * writes our files below DIR, and prints what only the image builder can add, one tab-separated
- * line each: `libraries FILE`, `program FILE [TARGET]` and `module NAME [OPTION]`.
+ * line each: `libraries FILE`, `program FILE [TARGET]`, `module NAME [OPTION]`, which is loaded at
+ * once, and `driver NAME`, which is left to udev.
  */
 import { chmodSync, chownSync, existsSync, mkdirSync, rmSync, writeFileSync } from "node:fs";
 import { dirname } from "node:path";
+import { EXPOSED, mayBeExposed, noteExposed } from "../admin/image/exposure";
 import { manualVolumes } from "../admin/image/manual-volumes";
 import { hostEntries, type ImageFile, planImage } from "../admin/image/plan";
+import { sealedKeysFile, tpmDrivers } from "../admin/image/sealing";
 import { Exit, Fatal } from "../base/errors";
 import { print, say } from "../base/log";
 import { run } from "../base/programs";
@@ -60,8 +63,8 @@ export async function main([root]: string[]): Promise<number> {
     (path: string | undefined): boolean => path !== undefined,
   );
   const keys = isNamed || holdsKeys(directory) ? readKeyFiles(settings.keys) : undefined;
-  if (keys) await loadKeys(keys);
-  else
+  const keyId = keys && (await loadKeys(keys)).keyId;
+  if (!keys)
     say(
       `warning: there are no keys in ${directory}, so this image will ask for the passphrase; run \`mandos-unlock setup\``,
     );
@@ -72,6 +75,12 @@ export async function main([root]: string[]): Promise<number> {
   }
   for (const line of keys ? manualVolumes(root) : []) say(`warning: ${line}`);
   const files = planImage(entries, runner, keys);
+  if (keys && settings.sealing) {
+    files.push(await sealedKeysFile(keys, settings.sealing.pcrs));
+    for (const name of tpmDrivers()) print(`driver\t${name}\n`);
+  }
+  if (keyId && !settings.sealing) noteExposed(keyId);
+  else if (keyId && mayBeExposed(keyId)) say(`warning: ${EXPOSED.cause}; ${EXPOSED.remedy}`);
   for (const file of files) {
     install(root, file);
     if (file.source && file.mode & 0o100) print(`libraries\t${file.source}\n`);

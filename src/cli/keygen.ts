@@ -4,6 +4,7 @@ import { makeKeys } from "../admin/enroll/keys";
 import { machineName } from "../admin/enroll/section";
 import { refuseToReplace } from "../admin/enroll/store";
 import { TLS_KEY_TYPES, type TlsKeyType } from "../admin/enroll/tls-keygen";
+import { noteSheltered } from "../admin/image/exposure";
 import { newCommand, parse } from "../base/command";
 import { Exit, Fatal } from "../base/errors";
 import { say } from "../base/log";
@@ -124,9 +125,11 @@ export async function main(args: string[]): Promise<number> {
   };
   const directory = keydir ?? keyDirectory(resolve(readSettings(undefined)).keys);
   if (!options.force) refuseToReplace(directory);
-  await makeKeys(directory, wish, tlsType);
-  if (isBootsKeydir(directory)) say("next: mandos-unlock setup --to USER@SERVER");
-  else
+  const keyId = await makeKeys(directory, wish, tlsType);
+  if (isBootsKeydir(directory)) {
+    if (resolve(readSettings(undefined)).sealing) noteSheltered(keyId);
+    say("next: mandos-unlock setup --to USER@SERVER");
+  } else
     say(
       `next: mandos-unlock enroll --keydir ${shellWord(directory)} --device LUKS-DEVICE >section.conf; a boot uses these keys only with keydir set in ${SETTINGS_FILE}`,
     );

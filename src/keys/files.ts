@@ -1,5 +1,6 @@
 /** Finding and reading the four key files. Parsing them is left to the worker. */
-import { statSync } from "node:fs";
+import { existsSync, statSync } from "node:fs";
+import { dirname } from "node:path";
 import { causeOf, codeOf, Exit, Fatal } from "../base/errors";
 import { readLimited } from "../base/files";
 
@@ -12,6 +13,10 @@ export const KEY_FILE_NAMES = {
 
 export type KeyRole = keyof typeof KEY_FILE_NAMES;
 export const KEY_ROLES: KeyRole[] = ["pubkey", "seckey", "tlsPubkey", "tlsPrivkey"];
+
+export const PRIVATE_ROLES: KeyRole[] = ["seckey", "tlsPrivkey"];
+/** In an image, it may stand in for the files of the private keys. */
+export const SEALED_KEYS_NAME = "sealed-keys.json";
 
 export const IMAGE_KEY_DIRECTORY = "/conf/conf.d/mandos";
 export const OWN_KEY_DIRECTORY = "/etc/mandos-unlock/keys";
@@ -28,6 +33,7 @@ export interface KeyFile {
 }
 
 export type KeyFiles = Record<KeyRole, KeyFile>;
+export type PrivateKeys = Partial<Record<KeyRole, Buffer>>;
 export type KeyLocations = Partial<Record<KeyRole | "keydir", string>>;
 
 export function keyError(file: Pick<KeyFile, "path">, cause: string, remedy?: string): Fatal {
@@ -58,10 +64,26 @@ export function keyDirectory(locations: KeyLocations): string {
   return locations.keydir ?? KEY_DIRECTORIES.find(holdsKeys) ?? OWN_KEY_DIRECTORY;
 }
 
-export function readKeyFiles(locations: KeyLocations): KeyFiles {
+function pathsOf(locations: KeyLocations): Record<KeyRole, string> {
   const directory = keyDirectory(locations).replace(/\/+$/, "");
+  return mapRoles(
+    (role: KeyRole): string => locations[role] ?? `${directory}/${KEY_FILE_NAMES[role]}`,
+  );
+}
+
+/** Also for scripts that name each file of the image, as they did for Debian's client. */
+export function sealedKeysPath(locations: KeyLocations): string | undefined {
+  const paths = pathsOf(locations);
+  return PRIVATE_ROLES.filter((role: KeyRole): boolean => !existsSync(paths[role]))
+    .map((role: KeyRole): string => `${dirname(paths[role])}/${SEALED_KEYS_NAME}`)
+    .find(existsSync);
+}
+
+export function readKeyFiles(locations: KeyLocations, unsealed: PrivateKeys = {}): KeyFiles {
+  const paths = pathsOf(locations);
   return mapRoles((role: KeyRole): KeyFile => {
-    const path = locations[role] ?? `${directory}/${KEY_FILE_NAMES[role]}`;
+    const [path, bytes] = [paths[role], unsealed[role]];
+    if (bytes && !existsSync(path)) return { path, bytes };
     try {
       return { path, bytes: readLimited(path) };
     } catch (error) {

@@ -12,6 +12,7 @@ import {
   parseDoubts,
   parseLinkNames,
   parsePath,
+  parsePcrs,
   parseSeconds,
   parseSwitch,
   parseVlan,
@@ -31,6 +32,8 @@ export interface Definition {
 
 /** Of the commands, only `check` has it as a flag. */
 export const ACCEPT: Definition = { name: "accept", placeholder: "DOUBTS", parse: parseDoubts };
+
+export const TPM_PCRS: Definition = { name: "tpm-pcrs", placeholder: "PCRS", parse: parsePcrs };
 
 export const DEFINITIONS: Definition[] = [
   {
@@ -109,6 +112,8 @@ export const DEFINITIONS: Definition[] = [
   { name: "bond", placeholder: "NAME MEMBER...", parse: parseBond },
   { name: "vlan", placeholder: "NAME PARENT ID", parse: parseVlan },
   { name: "bridge", placeholder: "NAME PORT...", parse: parseBridge },
+  { name: "tpm", parse: parseSwitch },
+  TPM_PCRS,
   ACCEPT,
 ];
 
@@ -164,6 +169,8 @@ export interface Settings {
   agent: boolean;
   wait: number;
   waitFor: string[];
+  /** Undefined unless images hold the private keys sealed. */
+  sealing: { pcrs: number[] } | undefined;
   /** For `check` alone. */
   accepted: DoubtKind[];
   stackedLinks: Record<"bond" | "vlan" | "bridge", string[]>;
@@ -177,6 +184,8 @@ export function resolve(entries: Entry[]): Settings {
   const last = (name: string): string | undefined => all(name).at(-1);
   const keys: KeyLocations = { keydir: last("keydir") };
   for (const [index, role] of KEY_ROLES.entries()) keys[role] = last(KEY_SETTINGS[index] ?? "");
+  const pcrs = parsePcrs(last("tpm-pcrs") ?? "");
+  const isSealed = parseSwitch(last("tpm") ?? (pcrs.length > 0 ? "yes" : "no"));
   return {
     connect: last("connect"),
     servers: [...all("connect").slice(-1), ...all("server")].map(parseServerName),
@@ -192,6 +201,7 @@ export function resolve(entries: Entry[]): Settings {
     agent: parseSwitch(last("agent") ?? "yes"),
     wait: Math.ceil(parseSeconds(last("wait") ?? "0")),
     waitFor: all("wait-for").map(parseDevice),
+    sealing: isSealed ? { pcrs } : undefined,
     accepted: all("accept").flatMap(parseDoubts),
     stackedLinks: {
       bond: all("bond").map(parseBond),

@@ -87,3 +87,19 @@ export function parseVlan(text: string): string {
 export function parseBridge(text: string): string {
   return stackedLink(text, new RegExp(`^${NAME}( ${NAME})+$`), "NAME PORT...");
 }
+
+/** They keep their values from one image to the next, and from the boot to the running system. */
+const STEADY_PCRS: number[] = [0, 1, 2, 3, 5, 6, 7, 14];
+
+export function parsePcrs(text: string): number[] {
+  if (/^\s*(none)?\s*$/i.test(text)) return [];
+  const numbers = words(text.replaceAll("+", " ")).map((word: string): number => {
+    if (!/^\d{1,2}$/.test(word)) throw new Error("it must be numbers of PCRs, such as 7, or none");
+    if (STEADY_PCRS.includes(Number(word))) return Number(word);
+    throw new Error(
+      `a boot would not find PCR ${word} as it is now; use any of ${STEADY_PCRS.join(", ")}`,
+    );
+  });
+  if (numbers.length === 0) throw new Error("it must be numbers of PCRs, such as 7, or none");
+  return [...new Set(numbers)].sort((a: number, b: number): number => a - b);
+}

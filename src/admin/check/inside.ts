@@ -1,8 +1,9 @@
 /** The steps of a rehearsal that the image's own binary takes, inside the unpacked image. */
 import { wayOf } from "../../agent/last-boot";
 import { onAbort } from "../../base/wait";
-import { type KeyFiles, readKeyFiles } from "../../keys/files";
+import type { KeyFiles } from "../../keys/files";
 import { readKernelOptions } from "../../settings/kernel";
+import { readBootKeys } from "../../supervisor/boot-keys";
 import { jobFor, type SessionSettings } from "../../supervisor/session";
 import { Supervisor } from "../../supervisor/supervisor";
 import { type Surveyed, survey } from "../../supervisor/survey";
@@ -67,7 +68,8 @@ export async function takeStep(
     for (const wanted of request.volumes) tried.push(await tryVolume(wanted, secrets, signal));
     return tried;
   }
-  const keys = readKeyFiles(settings.keys);
+  const keys = await readBootKeys(settings.keys, "one of several", signal);
+  if (!keys) throw signal.reason;
   if (request.step === "ask") {
     const { servers } = await survey(
       settings,

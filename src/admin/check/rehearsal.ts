@@ -4,6 +4,7 @@ import { causeOf, codeOf, remedyOf } from "../../base/errors";
 import { readIfPresent } from "../../base/files";
 import type { DoubtKind } from "../../settings/values";
 import type { ImageFile } from "../image/plan";
+import { SEALED_KEYS_PATH } from "../image/sealing";
 import type { Asking } from "./asking";
 import { about, type Finding, unproven } from "./finding";
 import {
@@ -15,6 +16,7 @@ import {
   whoCanRead,
   whoCanWrite,
 } from "./image/contents";
+import { checkSealed, checkTpmDriver, type Sealing } from "./image/sealed";
 import { Stage } from "./image/stage";
 import type { BootEntry, ImagePart } from "./loaders/entry";
 import { needsSecret, openAll, type Target } from "./opening";
@@ -31,6 +33,8 @@ import type { Tried, Wanted } from "./trial";
 export interface Context {
   /** What would go into an image today. */
   files: ImageFile[];
+  /** Undefined unless the private keys are to be sealed. */
+  sealing: Sealing | undefined;
   accepted: DoubtKind[];
   /** Undefined to look at the image's contents and no further. */
   asking: Asking | undefined;
@@ -139,10 +143,15 @@ async function onStage(
           `holds the current binary, keys and settings${exposed ? "" : "; only root can read it"}`,
         ),
   );
-  if (!isOurs || !context.asking) return;
+  const { sealing, signal } = context;
+  const ofSeal = sealing ? await checkSealed(stage, path, rebuild, sealing, signal) : [];
+  result.findings.push(...ofSeal);
+  const hasNoKeys = ofSeal[0]?.status === "failed" && stage.has(SEALED_KEYS_PATH);
+  if (!isOurs || !context.asking || hasNoKeys) return;
   const image = await beginRehearsal(stage, entry, context.signal);
   result.findings.push(
     ...checkOptions(image, entry),
+    ...(sealing ? await checkTpmDriver(image.drivers, path, rebuild) : []),
     ...(await checkRoot(image, entry, context.signal)),
   );
   await rehearse(image, context.asking, context, result);

@@ -9,10 +9,12 @@ import { type Entry, overlay, resolve, type Settings } from "../../settings/tabl
 import type { DoubtKind } from "../../settings/values";
 import type { Reach } from "../../supervisor/session";
 import { derivationMemory } from "../../volumes/luks";
+import { EXPOSED, mayBeExposed } from "../image/exposure";
 import { hostEntries, planImage } from "../image/plan";
 import { Asking } from "./asking";
 import { checkEntries } from "./entries";
 import { about, asWarning, type Finding } from "./finding";
+import { sealingOf } from "./image/sealed";
 import { checkBootSpace, checkCpu, checkMemory } from "./machine";
 import { needsSecret, type Target } from "./opening";
 import type { Performance } from "./rehearsal";
@@ -38,17 +40,18 @@ interface Here {
   signal: AbortSignal;
 }
 
-async function checkKeys({ keys }: Settings): Promise<[Finding, KeyFiles | undefined]> {
+async function checkKeys({ keys, sealing }: Settings): Promise<[Finding[], KeyFiles | undefined]> {
   const finding = about("keys", keyDirectory(keys));
   try {
     const files = readKeyFiles(keys);
-    return [
-      finding("ok", `load and belong together; key ID ${(await loadKeys(files)).keyId}`),
-      files,
-    ];
+    const { keyId } = await loadKeys(files);
+    const findings = [finding("ok", `load and belong together; key ID ${keyId}`)];
+    if (sealing && mayBeExposed(keyId))
+      findings.push(about("tpm")("warning", EXPOSED.cause, EXPOSED.remedy));
+    return [findings, files];
   } catch (error) {
     const remedy = "restore the files, or run mandos-unlock keygen --force and then setup";
-    return [finding("failed", causeOf(error), remedyOf(error) ?? remedy), undefined];
+    return [[finding("failed", causeOf(error), remedyOf(error) ?? remedy)], undefined];
   }
 }
 
@@ -113,8 +116,8 @@ async function* checkAll(
     accepted,
   };
   setDebug(settings.debug);
-  const [keyFinding, keys] = await checkKeys(settings);
-  yield keyFinding;
+  const [keyFindings, keys] = await checkKeys(settings);
+  yield* keyFindings;
   const limitMs = (resolve(flags).timeout ?? DEFAULT_TIMEOUT_S) * 1000;
   const hereWith = (chosen: Settings, reach: Reach): Here => {
     let asked: Promise<Answers> | undefined;
@@ -129,6 +132,7 @@ async function* checkAll(
   const asking = devices.length > 0 ? undefined : new Asking(limitMs);
   const performances = yield* checkEntries({
     files: planImage(stored, runner, keys),
+    sealing: sealingOf(stored, keys),
     accepted,
     asking,
     signal,

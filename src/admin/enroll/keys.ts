@@ -10,11 +10,12 @@ import { generatePgpKey, type PgpKeyWish } from "./pgp";
 import { storeKeys } from "./store";
 import { generateTlsKey, type KeyPair, type TlsKeyType } from "./tls-keygen";
 
+/** Returns the key ID. */
 export async function makeKeys(
   directory: string,
   wish: PgpKeyWish,
   tlsType: TlsKeyType,
-): Promise<void> {
+): Promise<string> {
   const pgp = await generatePgpKey(wish).catch((error: unknown): KeyPair => {
     throw new Fatal(
       `cannot make the OpenPGP key; check --name, --email and --comment: ${causeOf(error)}`,
@@ -31,6 +32,7 @@ export async function makeKeys(
   const { keyId } = await loadKeys(readKeyFiles({ keydir: directory }));
   say(`made keys in ${directory} with key ID ${keyId}`);
   if (backups) say(`the old keys are kept as *${backups}, and the server knows only those`);
+  return keyId;
 }
 
 /** The IDs of the present keys, and of the backups that `keygen --force` has kept. */

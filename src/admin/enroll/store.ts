@@ -73,23 +73,23 @@ export function storeKeys(directory: string, texts: Record<KeyRole, string>): st
       withFile(directory, "r");
       return old.length > 0 ? `.~${number}~` : undefined;
     } finally {
-      for (const role of KEY_ROLES) rmSync(draft(role), { force: true });
+      for (const role of KEY_ROLES.toReversed()) rmSync(draft(role), { force: true });
     }
   } catch (error) {
     throw refusal(directory, error);
   }
 }
 
-/** Completes a first `storeKeys` that was killed, or clears away what it left. */
+/** Completes a `storeKeys` that was killed, or clears away what it left. */
 export function finishStoring(directory: string): void {
   const names = listIfPresent(directory);
-  const wanted: string[] = Object.values(KEY_FILE_NAMES);
-  const missing = wanted.filter((name: string): boolean => !names.includes(name));
-  for (const draft of names) {
-    const [, name = ""] = /^\.(.*)\.\d+$/.exec(draft) ?? [];
-    if (!missing.includes(name)) continue;
-    // No file gets its name before all four are whole.
-    if (missing.length < wanted.length) renameSync(`${directory}/${draft}`, `${directory}/${name}`);
-    else rmSync(`${directory}/${draft}`);
+  const wanted = KEY_ROLES.map((role: KeyRole): string => KEY_FILE_NAMES[role]);
+  // Whatever cuts us off, the first draft goes last.
+  for (const draft of names.toReversed()) {
+    const [, name = "", pid] = /^\.(.*)\.(\d+)$/.exec(draft) ?? [];
+    if (!wanted.includes(name)) continue;
+    // No file gets its name before all four are whole, and the first goes first.
+    if (names.includes(`.${wanted[0]}.${pid}`)) rmSync(`${directory}/${draft}`);
+    else renameSync(`${directory}/${draft}`, `${directory}/${name}`);
   }
 }

@@ -17,6 +17,7 @@ import {
   KEY_ROLES,
   type KeyFiles,
   keyDirectory,
+  PRIVATE_ROLES,
 } from "../../keys/files";
 import { canonicalAddress, type ServerName } from "../../linux/address";
 import { formatSettings, readSettings, SETTINGS_FILE } from "../../settings/file";
@@ -161,11 +162,12 @@ export function planImage(
   runner: PluginRunnerSettings,
   keys: KeyFiles | undefined,
 ): ImageFile[] {
-  const { wait, waitFor, agent, servers } = resolve(entries);
+  const { wait, waitFor, agent, servers, sealing } = resolve(entries);
   const forShell = [
     lines(BOOT_SETTINGS, "settings", [
       `MANDOS_WAIT=${wait}`,
       `MANDOS_AGENT=${agent ? "yes" : "no"}`,
+      ...(keys && sealing?.pcrs.length ? ["MANDOS_SHUTS_TPM=yes"] : []),
     ]),
     lines(AWAITED_DEVICES, "settings", waitFor),
   ];
@@ -184,6 +186,8 @@ export function planImage(
     ...plugins(runner),
   ];
   for (const role of KEY_ROLES) {
+    // Their sealed form differs at each build, and so is no part of the plan.
+    if (sealing && PRIVATE_ROLES.includes(role)) continue;
     files.push({
       path: `${IMAGE_KEY_DIRECTORY}/${KEY_FILE_NAMES[role]}`,
       kind: "keys",

@@ -8,6 +8,7 @@ import type { KeyFiles } from "../../keys/files";
 import { PluginRunnerSettings } from "../../settings/plugin-runner";
 import { checkEntries } from "../check/entries";
 import type { Finding } from "../check/finding";
+import { sealingOf } from "../check/image/sealed";
 import { imageBuilder } from "../image/builder";
 import { hostEntries, planImage } from "../image/plan";
 import { BUILD_LOG } from "./workspace";
@@ -18,9 +19,15 @@ export async function inspectImages(
   signal: AbortSignal,
 ): Promise<Finding[]> {
   const runner = PluginRunnerSettings.read();
-  const files = planImage(hostEntries(runner), runner, keys);
+  const stored = hostEntries(runner);
+  const contents = { files: planImage(stored, runner, keys), sealing: sealingOf(stored, keys) };
   const findings: Finding[] = [];
-  for await (const finding of checkEntries({ files, accepted: [], asking: undefined, signal }))
+  for await (const finding of checkEntries({
+    ...contents,
+    accepted: [],
+    asking: undefined,
+    signal,
+  }))
     findings.push(finding);
   return findings;
 }

@@ -4,8 +4,8 @@ import { replaceFile, syncPath } from "../../base/durable";
 import { causeOf, codeOf, Exit, Fatal } from "../../base/errors";
 import type { Header, Slot } from "../../volumes/header";
 import { mayBeOurs } from "../enroll/ownership";
+import { STATE_DIRECTORY as DIRECTORY } from "../image/exposure";
 
-const DIRECTORY = "/var/lib/mandos-unlock";
 const NAME = "setup.json";
 const PATH = `${DIRECTORY}/${NAME}`;
 const VERSION = 1;

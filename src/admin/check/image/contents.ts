@@ -5,6 +5,7 @@ import { findProgram } from "../../../base/programs";
 import { shellWord } from "../../../base/text";
 import { IMAGE_KEY_DIRECTORY, KEY_FILE_NAMES } from "../../../keys/files";
 import { IMAGE_BINARY, type ImageFile } from "../../image/plan";
+import { SEALED_KEYS_PATH } from "../../image/sealing";
 import type { Problem } from "../finding";
 import type { BootEntry } from "../loaders/entry";
 import type { Tree } from "./tree";
@@ -47,7 +48,7 @@ export function outdated(tree: Tree, files: ImageFile[]): string[] {
 }
 
 export const holdsKeys = (tree: Tree): boolean =>
-  tree.has(`${IMAGE_KEY_DIRECTORY}/${KEY_FILE_NAMES.tlsPrivkey}`);
+  tree.has(`${IMAGE_KEY_DIRECTORY}/${KEY_FILE_NAMES.tlsPrivkey}`) || tree.has(SEALED_KEYS_PATH);
 
 /** Whether anyone but root has one of the permissions in `bits`, which are a group's and others'. */
 function othersMay(path: string, bits: number): boolean {

@@ -86,7 +86,7 @@ export class Tree {
     return this.read(path)?.toString() ?? "";
   }
 
-  write(path: string, text: string): void {
+  write(path: string, text: string | Buffer): void {
     const target = this.locate(path);
     mkdirSync(dirname(target), { recursive: true });
     writeFileSync(target, text);
