@@ -1,6 +1,7 @@
 /** `mandos-unlock setup`: from a machine that asks for its passphrase to one that needs nobody. */
 import { isTyped } from "../admin/enroll/questions";
 import { hostName, sectionName } from "../admin/enroll/section";
+import { parseShareCount } from "../admin/enroll/sharing";
 import { checkTarget } from "../admin/setup/delivery";
 import { runSetup } from "../admin/setup/run";
 import { DEFAULT_TIMEOUT_S } from "../admin/setup/servers";
@@ -9,8 +10,8 @@ import { collect, newCommand, parse } from "../base/command";
 import { Exit, Fatal } from "../base/errors";
 import { untilSignalled } from "../base/lifetime";
 import { say, setDebug } from "../base/log";
-import { ACCEPT, type Entry, entry, resolve } from "../settings/table";
-import { DOUBTS, parseSeconds } from "../settings/values";
+import { ACCEPT, type Entry, entry, resolve, TPM_PCRS } from "../settings/table";
+import { DOUBTS, parsePcrs, parseSeconds } from "../settings/values";
 
 interface Options {
   to?: string[];
@@ -23,6 +24,9 @@ interface Options {
   name?: string;
   host?: string;
   checker?: string;
+  threshold?: string;
+  tpm?: boolean;
+  tpmPcrs?: string;
   timeout: string;
   rotate?: boolean;
   replace?: boolean;
@@ -41,14 +45,22 @@ an agent, or run it as a pipe from your workstation.
 
 Examples:
   mandos-unlock setup --to root@keys1 --to root@keys2
+  mandos-unlock setup --to keys1 --to keys2 --to keys3 --threshold 2 --tpm
   mandos-unlock setup --rotate
   ssh root@client mandos-unlock setup --yes --passfile - --output - <passphrase |
     ssh root@keys1 mandos-unlock-server add`;
 
 const mistake = (cause: string): Fatal => new Fatal(cause, Exit.usage);
 
+function tpmSettings({ tpm, tpmPcrs }: Options): Entry[] {
+  const on = { name: "tpm", value: "yes" };
+  if (tpmPcrs === undefined) return tpm ? [on] : [];
+  const { name, value } = entry(TPM_PCRS, tpmPcrs, "--tpm-pcrs");
+  return [on, { name, value: parsePcrs(value).join(", ") || "none" }];
+}
+
 function wishesOf(options: Options): Wishes {
-  const { output, name, host, checker, passfile: passfiles = [], yes = false } = options;
+  const { output, name, host, checker, threshold, passfile: passfiles = [], yes = false } = options;
   for (const [flag, value] of Object.entries({ output, name, host, checker }))
     if (value !== undefined && !/^[^\p{Cc}\u2028\u2029]*\S[^\p{Cc}]*$/u.test(value))
       throw mistake(`--${flag} must be one line of text`);
@@ -71,6 +83,8 @@ function wishesOf(options: Options): Wishes {
     name,
     host,
     checker: checker?.trim(),
+    threshold: threshold === undefined ? undefined : parseShareCount("threshold", threshold, 1),
+    tpm: tpmSettings(options),
     isRotation: !!options.rotate,
     mayReplace: !!options.replace,
     isConfirmed: yes,
@@ -91,6 +105,9 @@ export async function main(args: string[]): Promise<number> {
       "send the section there through ssh; remembered (repeatable)",
       collect,
     )
+    .option("--threshold <T>", "give each server a share, so that it takes T to unlock; remembered")
+    .option("--tpm", "seal the keys in the images to the TPM, and replace those that were not")
+    .option("--tpm-pcrs <PCRS>", "as --tpm, and bind them to these PCRs, such as 7, or to none")
     .option("--rotate", "change the disk key; the old slot goes once every server has the new")
     .option(
       "-F, --passfile <FILE>",

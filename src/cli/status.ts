@@ -43,7 +43,8 @@ const imageLine = ({ path, message, remedy }: ImageStatus): string =>
   `${path} ${message}${remedy ? ` -> ${remedy}` : ""}`;
 
 function rows(status: MachineStatus): [heading: string, lines: string[], otherwise?: string][] {
-  const { keyId, keydir, name, servers, lastBoot, isUnfinished } = status;
+  const { keyId, keydir, name, servers, lastBoot, isUnfinished, threshold, tpm } = status;
+  const binding = tpm?.pcrs.length ? `, and bound to PCR ${tpm.pcrs.join(", ")}` : "";
   const unread = status.problems.length > 0 ? "cannot be read" : undefined;
   return [
     [
@@ -53,6 +54,11 @@ function rows(status: MachineStatus): [heading: string, lines: string[], otherwi
     ],
     ["name", name ? [name] : []],
     ["sent to", servers],
+    [
+      "shares",
+      threshold > 1 ? [`any ${threshold} of these ${servers.length} servers unlock it`] : [],
+    ],
+    ["tpm", tpm ? [`images are to hold the keys sealed${binding}`] : []],
     ["setup", isUnfinished ? ["is not finished; run mandos-unlock setup again"] : []],
     ["volume", status.volumes.map(volumeLine), "none is encrypted; name one with --device"],
     ["image", status.images.map(imageLine), "none in /boot"],

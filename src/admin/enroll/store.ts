@@ -55,6 +55,7 @@ export function storeKeys(directory: string, texts: Record<KeyRole, string>): st
   const draft = (role: KeyRole): string => `${directory}/.${KEY_FILE_NAMES[role]}.${process.pid}`;
   try {
     mkdirSync(directory, { recursive: true, mode: 0o700 });
+    finishStoring(directory);
     try {
       for (const role of KEY_ROLES) {
         withFile(draft(role), "wx", (fd: number): void => writeAll(fd, Buffer.from(texts[role])));

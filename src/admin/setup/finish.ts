@@ -7,11 +7,11 @@ import type { Finding } from "../check/finding";
 import { lineOf } from "../check/report";
 import { type Request, runChecks, verdictOf } from "../check/run";
 import { buildImages, inspectImages } from "./images";
-import { saveRecord } from "./record";
+import { saveRecord, thresholdOf } from "./record";
 import { type Progress, sayWhatIsLeft, situationOf, warnOfChecker } from "./situation";
 import { retireSlots, sayLeftovers } from "./slots";
 import type { Wishes } from "./wishes";
-import { dropSection } from "./workspace";
+import { dropSections } from "./workspace";
 
 /** stdout may be the section's. */
 const report = ({ output }: Wishes, text: string): void =>
@@ -61,6 +61,11 @@ export async function finish(progress: Progress, signal: AbortSignal): Promise<n
   const { wishes, record, plan, sent } = progress;
   const situation = situationOf(progress);
   const { isServed, doubts, needsHand } = situation;
+  if (isServed || sent.taken >= thresholdOf(record)) record.holdsImages = undefined;
+  if (record.holdsImages)
+    say(
+      "warning: the images keep the old keys while the servers know only those; until setup is finished, a new image would ask for the passphrase",
+    );
   if (sent.failed.length > 0 && sent.taken === 0 && !isServed)
     throw new Fatal(
       "no server has the new section yet, and the volumes open as before",
@@ -73,11 +78,12 @@ export async function finish(progress: Progress, signal: AbortSignal): Promise<n
     if (isRetiring) sayLeftovers(plan, record);
     record.mayReplace = undefined;
   }
-  if (!needsHand && sent.failed.length === 0 && isServed) dropSection();
+  if (!needsHand && sent.failed.length === 0 && isServed) dropSections();
 
-  const hasBuilt = await renewImages(progress, signal);
+  const hasBuilt = !record.holdsImages && (await renewImages(progress, signal));
   // With no server to ask, it could only fail.
-  const checked = isServed || sent.taken > 0 ? await check(progress, !hasBuilt, signal) : undefined;
+  const isWorthChecking = !record.holdsImages && (isServed || sent.taken > 0);
+  const checked = isWorthChecking ? await check(progress, !hasBuilt, signal) : undefined;
   const hasFailed = sayWhatIsLeft(progress, situation);
   const isIdle = !progress.hasChanged && !hasBuilt && !checked?.hasBuilt && !needsHand;
   if (checked?.ok && !hasFailed && isIdle) say("nothing had to be changed");

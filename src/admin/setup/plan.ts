@@ -37,6 +37,9 @@ export interface Known {
   keyIds: string[];
 }
 
+/** "asked" finishes a rotation that is under way. "forced" starts another even then, if it can. */
+export type Rotation = "no" | "asked" | "forced";
+
 export const headersOf = (volumes: Encrypted[]): Header[] =>
   volumes.filter(isDisk).map(({ header }: Disk): Header => header);
 
@@ -150,12 +153,13 @@ export async function makePlan(
   all: Encrypted[],
   known: Known,
   record: SetupRecord,
-  isRotation: boolean,
+  rotation: Rotation,
   signal: AbortSignal,
 ): Promise<Plan> {
   const volumes = await takingPart(all, known, record, signal);
   const headers = headersOf(volumes);
-  if (isRotation && headers.length === 0) {
+  const isRotation = rotation !== "no" && headers.length > 0;
+  if (rotation === "asked" && !isRotation) {
     const remedy = "run zfs change-key, and then mandos-unlock setup";
     throw new Fatal("a ZFS dataset has one key, which is also yours", Exit.usage, remedy);
   }
@@ -163,7 +167,7 @@ export async function makePlan(
   const isUnderWay = headers.some(
     (header: Header): boolean => retiringSlots(header, record.retiring).length > 0,
   );
-  const isAfresh = isRotation && !isUnderWay;
+  const isAfresh = isRotation && (rotation === "forced" || !isUnderWay);
   const present = isAfresh ? undefined : await presentSecret(known, headers, record, signal);
   const isNewKey = !present && headers.length > 0;
   // The keys of other volumes in a bundle stay as they are.

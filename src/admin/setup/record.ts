@@ -25,6 +25,10 @@ export interface Target {
   isNew?: boolean;
   /** When it last said that its checker does not reach us, in milliseconds since 1970. */
   uncheckedAt?: number;
+  /** With a threshold: the digests of the shares that it is to hold, the newest first. */
+  shares?: string[];
+  /** With a threshold: it runs Debian's server, so a person carries its share. */
+  isForeign?: boolean;
 }
 
 /** A server that has served this machine, as the network shows it. */
@@ -44,10 +48,13 @@ export interface SetupRecord {
   name?: string;
   host?: string;
   checker?: string;
+  threshold?: number;
   /** The servers may know our name by an earlier key. */
   mayReplace?: boolean;
   /** The keys are newer than some images. */
   needsImages?: boolean;
+  /** The servers know only the keys in the images, so those must stay for now. */
+  holdsImages?: boolean;
   /** What --device has named: UUID=…, a path or a dataset. */
   devices: string[];
   targets: Target[];
@@ -65,6 +72,9 @@ export const emptyRecord = (): SetupRecord => ({
   made: [],
   retiring: [],
 });
+
+/** How many servers it takes to unlock. */
+export const thresholdOf = ({ threshold = 1 }: SetupRecord): number => threshold;
 
 function storedText(): string | undefined {
   try {

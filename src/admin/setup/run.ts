@@ -5,30 +5,47 @@
  */
 import { Exit, Fatal } from "../../base/errors";
 import { say } from "../../base/log";
-import { holdsKeys, type KeyFiles, keyDirectory, readKeyFiles } from "../../keys/files";
-import { type Keys, loadKeys } from "../../keys/load";
 import { PluginRunnerSettings } from "../../settings/plugin-runner";
-import { type Entry, resolve } from "../../settings/table";
-import { makeKeys, ownKeyIds } from "../enroll/keys";
+import { resolve } from "../../settings/table";
+import { ownKeyIds } from "../enroll/keys";
 import { Passphrases } from "../enroll/passphrase";
-import { sealKeys } from "../enroll/secret";
+import { sealKeys, sealShares } from "../enroll/secret";
 import { formatSection, machineName, sectionName, sshHostKey } from "../enroll/section";
-import { finishStoring } from "../enroll/store";
 import { labelOf } from "../enroll/volumes";
 import { hostEntries } from "../image/plan";
 import { confirm, gatherPassphrases, stepsOf } from "./consent";
+import {
+  hasBeenWeaker,
+  newDeal,
+  presentDeal,
+  refuseUnknownShares,
+  requireServers,
+  setOf,
+} from "./dealing";
 import { requireSsh } from "./delivery";
 import { finish } from "./finish";
 import { gatherVolumes } from "./gathering";
+import { type Identity, makeIdentity, planIdentity, presentIdentity } from "./identity";
+import { outgoingShares, outgoingWhole } from "./outgoing";
 import { headersOf, makePlan, type Plan } from "./plan";
-import { readRecord, type SetupRecord, saveRecord, settled, type Target } from "./record";
+import {
+  readRecord,
+  type SetupRecord,
+  saveRecord,
+  settled,
+  type Target,
+  thresholdOf,
+} from "./record";
 import { refuseToOverwrite, sendToAll, writeOutput } from "./sending";
 import {
   type Answer,
   areEqual,
   askServers,
   type Keyring,
+  keyringFrom,
   keyringOf,
+  sharesIn,
+  sharesOf,
   standingOf,
   withNewHolders,
 } from "./servers";
@@ -36,32 +53,15 @@ import type { Progress } from "./situation";
 import { fillSlots, warnOfOutliving } from "./slots";
 import {
   applyWishes,
+  forgetsServer,
   isForgotten,
+  noteIdentity,
   oursToReplace,
-  outdateTargets,
   requireOwnSection,
   targetsOf,
   type Wishes,
 } from "./wishes";
-import { dropSection, keepSection, keptSecret, takeLock } from "./workspace";
-
-interface Identity extends Keys {
-  files: KeyFiles;
-}
-
-async function identityFrom(stored: Entry[]): Promise<Identity> {
-  const files = readKeyFiles(resolve(stored).keys);
-  return { ...(await loadKeys(files)), files };
-}
-
-/** Undefined when there are no keys yet. */
-async function presentIdentity(stored: Entry[]): Promise<Identity | undefined> {
-  const { keydir, ...named } = resolve(stored).keys;
-  const directory = keyDirectory({ keydir });
-  finishStoring(directory);
-  const exist = holdsKeys(directory) || Object.values(named).some(Boolean);
-  return exist ? identityFrom(stored) : undefined;
-}
+import { dropSections, keepSections, keptSecrets, takeLock } from "./workspace";
 
 /** While a server is down or has disabled us, every run would otherwise spend a slot. */
 function refuseInTheDark(record: SetupRecord, targets: Target[], answers: Answer[]): void {
@@ -69,14 +69,18 @@ function refuseInTheDark(record: SetupRecord, targets: Target[], answers: Answer
     record.made.length > 0 && targets.every(({ isCurrent }: Target): boolean => isCurrent);
   const has = (...states: string[]): boolean =>
     answers.some(({ state }: Answer): boolean => states.includes(state));
-  if (!isSent || record.holders.length === 0 || has("served", "undecryptable")) return;
+  const served = answers.filter(({ state }: Answer): boolean => state === "served");
+  const hasTooFew = served.length > 0 && served.length < thresholdOf(record);
+  if (!isSent || record.holders.length === 0 || (has("served", "undecryptable") && !hasTooFew))
+    return;
   const refusal = (cause: string, remedy: string): Fatal =>
     new Fatal(
       `${cause}, so nothing was changed`,
       Exit.failure,
       `${remedy}; --rotate enrols a new key all the same`,
     );
-  if (!has("refused")) throw refusal("no server has answered", "mandos-unlock check says why");
+  const few = hasTooFew ? "too few servers have given a share" : "no server has answered";
+  if (!has("refused")) throw refusal(few, "mandos-unlock check says why");
   // The first refusal may mean that a server has lost the section.
   if (record.retiring.length > 0)
     throw refusal("the servers still refuse this machine", "enable it there");
@@ -95,16 +99,27 @@ function showState(plan: Plan, answers: Answer[], record: SetupRecord): void {
       );
 }
 
+function warnOfDatasets({ volumes }: Plan): void {
+  for (const volume of volumes.filter(({ header }: Plan["volumes"][number]): boolean => !header))
+    say(
+      `warning: ${labelOf(volume)} keeps its key, which the servers' earlier sections still tell; run zfs change-key, and then mandos-unlock setup`,
+    );
+}
+
 export async function runSetup(wishes: Wishes, signal: AbortSignal): Promise<number> {
   const lock = await takeLock(signal);
   const passphrases = new Passphrases(wishes.passfiles);
   if (wishes.output !== undefined) refuseToOverwrite(wishes.output);
   const stored = hostEntries(PluginRunnerSettings.read());
   const record = readRecord();
-  let identity = await presentIdentity(stored);
-  const hasNewSettings = applyWishes(record, wishes, identity?.keyId);
+  const present = await presentIdentity(stored);
+  const [earlierThreshold, losesServer] = [thresholdOf(record), forgetsServer(record, wishes)];
+  const hasNewSettings = applyWishes(record, wishes, present?.keyId);
   const name = record.name ?? (await machineName());
   const targets = targetsOf(record, wishes);
+  const isShared = thresholdOf(record) > 1;
+  requireServers(record, wishes.output);
+  const identityPlan = await planIdentity(stored, present, wishes.tpm);
   const volumes = await gatherVolumes(wishes.devices, record, signal);
   record.made = settled(record.made, headersOf(volumes));
   record.retiring = settled(record.retiring, headersOf(volumes));
@@ -118,70 +133,85 @@ export async function runSetup(wishes: Wishes, signal: AbortSignal): Promise<num
     record.holders = withNewHolders(record.holders, heeded);
     return heeded;
   };
-  let answers = identity ? await ask(identity) : [];
+  let answers = present ? await ask(present) : [];
+  refuseUnknownShares(record, answers);
   const served = answers.flatMap(({ keys }: Answer): Keyring | [] => keys ?? []);
-  const kept = identity && keyringOf(await keptSecret(identity.pgp));
+  const secrets = present ? await keptSecrets(present.pgp) : [];
+  const pool = [...secrets.map(sharesIn), ...sharesOf(answers)];
+  const kept = keyringOf(secrets[0]) ?? (await keyringFrom(sharesIn(secrets[0]).slice(0, 1), pool));
   const keyIds = await ownKeyIds(resolve(stored).keys);
-  const plan = await makePlan(volumes, { kept, served, keyIds }, record, wishes.isRotation, signal);
-  if (plan.isNewKey && !wishes.isRotation) refuseInTheDark(record, targets, answers);
+  // What a server, a backup of it or a recording has once told stays valid until the key changes.
+  const isForced =
+    identityPlan.isReplaced ||
+    hasBeenWeaker(record, earlierThreshold, answers) ||
+    (isShared && losesServer);
+  const rotation = isForced ? "forced" : wishes.isRotation ? "asked" : "no";
+  const plan = await makePlan(volumes, { kept, served, keyIds }, record, rotation, signal);
+  if (plan.isNewKey && rotation === "no") refuseInTheDark(record, targets, answers);
   showState(plan, answers, record);
   if (plan.isNewKey) await warnOfOutliving(plan, served, signal);
+  if (isForced) warnOfDatasets(plan);
 
+  const isDue =
+    identityPlan.isReplaced ||
+    plan.lacking.some(({ header }: Plan["volumes"][number]): boolean => !header);
   const before = standingOf(plan.keys, record.holders, answers);
-  const isSecretNew =
-    plan.lacking.some(({ header }: Plan["volumes"][number]): boolean => !header) ||
-    !(areEqual(kept, plan.keys) || before.current.length > 0);
-  // Nothing tells us which of the servers on the network is behind which ssh name.
-  const isAmiss = before.stale.length > 0 || before.current.length < targets.length;
-  if (isSecretNew) outdateTargets(record);
-  // A person who takes a new section from us carries it to those servers too.
-  for (const one of record.targets) if (!one.isNew && !targets.includes(one)) one.isCurrent = true;
-  const unsent = targets.filter(({ isCurrent }: Target): boolean => !isCurrent);
-  const pending = unsent.length === 0 && isAmiss ? targets : unsent;
-  if (isSecretNew || hasNewSettings || pending.length > 0) requireOwnSection(record);
+  const isKnown = areEqual(kept, plan.keys) || before.current.length > 0;
+  const known = isShared && !isDue ? await presentDeal(record, plan.keys, pool) : undefined;
+  const { isSecretNew, pending, isLacking } = isShared
+    ? outgoingShares(record, answers, known, hasNewSettings)
+    : outgoingWhole(record, targets, before, isDue || !isKnown);
+  const mustSend = isSecretNew || hasNewSettings || pending.length > 0;
+  if (mustSend) requireOwnSection(record);
   if (pending.length > 0) requireSsh();
-  const directory = keyDirectory(resolve(stored).keys);
+  const what = isShared
+    ? `a share of [${sectionName(name)}], ${thresholdOf(record)} of ${targets.length},`
+    : `the section [${sectionName(name)}]`;
   const steps = [
-    ...(identity ? [] : [`make this machine's keys in ${directory}`]),
+    ...identityPlan.steps,
     ...stepsOf(plan),
-    ...pending.map(({ to }: Target): string => `send the section [${sectionName(name)}] to ${to}`),
+    ...pending.map(({ to }: Target): string => `send ${what} to ${to}`),
   ];
   if (steps.length > 0) await confirm(steps, wishes.isConfirmed, signal);
   const authority = await gatherPassphrases(plan, passphrases, served, signal);
 
   if (plan.isNewKey) {
-    dropSection();
+    dropSections();
     record.made = [];
   }
   record.name = name;
   record.retiring = settled(plan.retiring, headersOf(volumes));
+  if (identityPlan.isReplaced) record.holdsImages = true;
   saveRecord(record);
-  if (!identity) {
-    await makeKeys(directory, { name: sectionName(name), expirySeconds: 0 }, "ed25519");
-    identity = await identityFrom(stored);
-  }
+  const identity = await makeIdentity(stored, present, identityPlan, name);
   const { keyId, pgp, files } = identity;
+  if (identityPlan.isReplaced) noteIdentity(record, wishes, keyId);
   record.keyId = keyId;
   const { host, checker } = record;
   const enrolment = { name, host, checker, keyId, sshKey: sshHostKey() };
-  const section = formatSection({
-    ...enrolment,
-    fingerprint: pgp.privateKey.getFingerprint(),
-    blob: await sealKeys(plan.keys, pgp),
-    replaceOnly: oursToReplace(record, wishes),
-  });
-  const mustTravel =
-    isSecretNew || hasNewSettings || pending.length > 0 || isAmiss || before.current.length === 0;
-  if (mustTravel) keepSection(section);
+  const sectionWith = (blob: Buffer): string =>
+    formatSection({
+      ...enrolment,
+      fingerprint: pgp.privateKey.getFingerprint(),
+      blob,
+      replaceOnly: oursToReplace(record, wishes),
+    });
+  const deal = isShared ? (known ?? (await newDeal(record, plan.keys, answers, pool))) : undefined;
+  const section = deal ? "" : sectionWith(await sealKeys(plan.keys, pgp));
+  const sections: string[] = [];
+  for (const shares of deal ?? []) sections.push(sectionWith(await sealShares(shares, pgp)));
+  if (mustSend || isLacking) keepSections(deal ? sections : section);
   await fillSlots(plan, authority, record, signal);
 
   if (wishes.output !== undefined) writeOutput(wishes.output, section);
-  const sent = await sendToAll(pending, section, record, wishes.ssh, signal);
-  if (sent.taken > 0) answers = await ask(identity);
+  const sectionOf = (target: Target): string => sections[targets.indexOf(target)] ?? section;
+  const sent = await sendToAll(pending, sectionOf, record, wishes.ssh, signal);
+  // What the old keys were served says nothing of the new.
+  if (sent.taken > 0 || identityPlan.isReplaced) answers = await ask(identity);
   saveRecord(record);
   const progress: Progress = {
     ...{ wishes, record, plan, enrolment, files, lock, sent },
-    standing: standingOf(plan.keys, record.holders, answers),
+    standing: standingOf(deal ? setOf(deal) : plan.keys, record.holders, answers),
     isCarried: targets.length === 0,
     hasNewSettings,
     hasChanged: steps.length > 0,

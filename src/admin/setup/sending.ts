@@ -2,8 +2,9 @@
 import { closeSync, fchmodSync, fstatSync, fsyncSync, openSync, statSync } from "node:fs";
 import { causeOf, Exit, Fatal } from "../../base/errors";
 import { readIfPresent, writeAll } from "../../base/files";
+import { say } from "../../base/log";
 import { deliver, type SshSettings } from "./delivery";
-import { type SetupRecord, saveRecord, type Target } from "./record";
+import { type SetupRecord, saveRecord, type Target, thresholdOf } from "./record";
 
 const MAX_SECTION_LENGTH = 32 * 2 ** 20;
 
@@ -43,20 +44,29 @@ export function writeOutput(path: string, section: string): void {
 
 export async function sendToAll(
   targets: Target[],
-  section: string,
+  sectionOf: (target: Target) => string,
   record: SetupRecord,
   ssh: SshSettings,
   signal: AbortSignal,
 ): Promise<Sent> {
   const sent: Sent = { taken: 0, foreign: [], failed: [] };
-  for (const target of targets) {
-    const { outcome, isUnchecked } = await deliver(target.to, section, ssh, signal);
+  const threshold = thresholdOf(record);
+  // Those that have nothing to lose go first.
+  const isLate = ({ isNew }: Target): number => +(threshold > 1 && !isNew);
+  for (const target of targets.toSorted((a: Target, b: Target): number => isLate(a) - isLate(b))) {
+    if (threshold > 1 && record.targets.length - sent.failed.length < threshold) {
+      say(`${target.to} keeps what it has, since too few servers would have the new shares`);
+      sent.failed.push(target.to);
+      continue;
+    }
+    const { outcome, isUnchecked } = await deliver(target.to, sectionOf(target), ssh, signal);
     if (outcome === "taken") {
       sent.taken++;
-      Object.assign(target, { isCurrent: true, isNew: undefined });
+      Object.assign(target, { isCurrent: true, isNew: undefined, isForeign: undefined });
       target.uncheckedAt = isUnchecked ? Date.now() : undefined;
     } else sent[outcome].push(target.to);
-    if (outcome === "foreign")
+    if (outcome === "foreign" && threshold > 1) target.isForeign = true;
+    else if (outcome === "foreign")
       record.targets = record.targets.filter((one: Target): boolean => one !== target);
     saveRecord(record);
   }

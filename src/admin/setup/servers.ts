@@ -5,7 +5,15 @@ import { readKernelOptions, withKernelOptions } from "../../settings/kernel";
 import { type Entry, resolve } from "../../settings/table";
 import { labelOf } from "../../supervisor/server-news";
 import { byServer, type Surveyed, survey } from "../../supervisor/survey";
-import { decodeKeys } from "../../volumes/bundle";
+import { decodeKeys, isShare } from "../../volumes/bundle";
+import {
+  bestHolding,
+  decodeShares,
+  isEnough,
+  type Offer,
+  type Share,
+  secretOf,
+} from "../../volumes/shares";
 import type { Holder } from "./record";
 
 /** A secret, by volume. */
@@ -14,7 +22,9 @@ export type Keyring = Map<string, Buffer>;
 export interface Answer extends Holder {
   label: string;
   state: ServerState;
+  /** For a share, what it makes with those of the other servers. */
   keys: Keyring | undefined;
+  shares: Share[];
 }
 
 export const DEFAULT_TIMEOUT_S = 12;
@@ -26,6 +36,28 @@ export function keyringOf(secret: Buffer | undefined): Keyring | undefined {
     return undefined;
   }
 }
+
+export function sharesIn(secret: Buffer | undefined): Share[] {
+  try {
+    return secret && isShare(secret) ? decodeShares(secret) : [];
+  } catch {
+    return [];
+  }
+}
+
+export const offersOf = (lists: Share[][]): Offer<undefined>[] =>
+  lists.map((shares: Share[]): Offer<undefined> => ({ source: undefined, shares }));
+
+/** What `shares` make together with those of `pool`. */
+export async function keyringFrom(shares: Share[], pool: Share[][]): Promise<Keyring | undefined> {
+  const holding = bestHolding(shares, offersOf(pool));
+  return holding && isEnough(holding)
+    ? secretOf(holding).then(keyringOf, (): undefined => undefined)
+    : undefined;
+}
+
+export const sharesOf = (answers: Answer[]): Share[][] =>
+  answers.map(({ shares }: Answer): Share[] => shares);
 
 export function areEqual(one: Keyring | undefined, other: Keyring): boolean {
   const isShared = ([name, key]: [string, Buffer]): boolean => !!one?.get(name)?.equals(key);
@@ -42,13 +74,16 @@ export async function askServers(
   const settings = resolve(withKernelOptions(stored, readKernelOptions()));
   const { servers } = await survey(settings, files, seconds * 1000, signal, "links", true);
   const progress = ({ state }: Surveyed): number => SERVER_STATES.indexOf(state);
-  return byServer(servers).flatMap((ways: Surveyed[]): Answer[] => {
+  const answers = byServer(servers).flatMap((ways: Surveyed[]): Answer[] => {
     const [best] = ways.toSorted((a: Surveyed, b: Surveyed): number => progress(b) - progress(a));
     if (!best) return [];
     const { name, port, state, secret } = best;
     const addresses = [...new Set(ways.map(({ address }: Surveyed): string => address))];
-    return [{ name, port, addresses, label: labelOf(best), state, keys: keyringOf(secret) }];
+    const held = { keys: keyringOf(secret), shares: sharesIn(secret) };
+    return [{ name, port, addresses, label: labelOf(best), state, ...held }];
   });
+  for (const answer of answers) answer.keys ??= await keyringFrom(answer.shares, sharesOf(answers));
+  return answers;
 }
 
 /** Each answer counts for one holder. Servers of one name trade it, so addresses come first. */
@@ -75,7 +110,9 @@ function pairUp(holders: Holder[], answers: Answer[]): Map<Holder, Answer> {
 /** `holders`, and the servers that have now served us for the first time. */
 export function withNewHolders(holders: Holder[], answers: Answer[]): Holder[] {
   const known = [...pairUp(holders, answers).values()];
-  const others = answers.filter((one: Answer): boolean => !!one.keys && !known.includes(one));
+  const others = answers.filter(
+    (one: Answer): boolean => (!!one.keys || one.shares.length > 0) && !known.includes(one),
+  );
   return [
     ...holders,
     ...others.map(({ name, port, addresses }: Holder): Holder => ({ name, port, addresses })),
@@ -90,7 +127,12 @@ export interface Standing {
   unknown: string[];
 }
 
-export function standingOf(keys: Keyring, holders: Holder[], answers: Answer[]): Standing {
+/** `wanted` is a whole secret, or the set of shares. */
+export function standingOf(
+  wanted: Keyring | string,
+  holders: Holder[],
+  answers: Answer[],
+): Standing {
   const pairs = pairUp(holders, answers);
   const served = answers.filter(({ state }: Answer): boolean => state === "served");
   // One that refuses us and has never served us is somebody else's.
@@ -99,9 +141,14 @@ export function standingOf(keys: Keyring, holders: Holder[], answers: Answer[]):
     (!["refused", "undecryptable"].includes(one.state) || [...pairs.values()].includes(one));
   const said = (state: ServerState): string =>
     ({ found: "no answer in time", waiting: "waiting for approval" })[state as string] ?? state;
+  const isCurrent = ({ keys, shares: [share] }: Answer): boolean =>
+    typeof wanted === "string" ? share?.set === wanted : !share && areEqual(keys, wanted);
+  const isFirst = ({ shares: [share] }: Answer, index: number): boolean =>
+    !share ||
+    served.findIndex((one: Answer): boolean => one.shares[0]?.digest === share.digest) === index;
   return {
-    current: served.filter((one: Answer): boolean => areEqual(one.keys, keys)),
-    stale: served.filter((one: Answer): boolean => !areEqual(one.keys, keys)),
+    current: served.filter(isFirst).filter(isCurrent),
+    stale: served.filter((one: Answer): boolean => !isCurrent(one)),
     unknown: [
       ...answers
         .filter(isSilent)

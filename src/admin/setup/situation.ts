@@ -6,11 +6,11 @@ import type { Header } from "../../volumes/header";
 import { adviseCarrying } from "../enroll/advice";
 import { describeChecker } from "../enroll/section";
 import { headersOf, type Plan, retiringSlots } from "./plan";
-import type { SetupRecord, Target } from "./record";
+import { type SetupRecord, type Target, thresholdOf } from "./record";
 import type { Sent } from "./sending";
 import type { Standing } from "./servers";
 import type { Wishes } from "./wishes";
-import { SECTION_PATH } from "./workspace";
+import { SECTION_PATH, sharePath } from "./workspace";
 
 export interface Progress {
   wishes: Wishes;
@@ -29,15 +29,20 @@ export interface Progress {
 
 const AGAIN = "then run mandos-unlock setup again, which goes on from here";
 
+/** Only with a threshold does the record keep those that run Debian's server. */
+const serverCount = ({ record, sent }: Progress): number =>
+  record.targets.length + (thresholdOf(record) > 1 ? 0 : sent.foreign.length);
+
 /** Why it is not certain that every server has the present secret. */
-function objections({ standing, record, sent }: Progress): string[] {
+function objections(progress: Progress): string[] {
+  const { standing, sent } = progress;
   const { current, stale, unknown } = standing;
   const found = [
     ...stale.map(({ label }: Standing["stale"][number]): string => `${label} has another secret`),
     ...sent.failed.map((to: string): string => `${to} did not take the section`),
     ...unknown,
   ];
-  const expected = record.targets.length + sent.foreign.length;
+  const expected = serverCount(progress);
   if (found.length === 0 && current.length < Math.max(expected, 1))
     found.push(
       `only ${current.length} of ${Math.max(expected, 1)} servers gave the present secret; one on another link needs the setting server, and a second name for one needs --forget`,
@@ -53,6 +58,24 @@ function adviseHand({ wishes: { output = SECTION_PATH }, enrolment }: Progress):
   }
   const fate = output === SECTION_PATH ? "; it is gone after a reboot" : ", and delete it here";
   say(`next: copy ${output} to each server that lacks it, as section.conf${fate}`);
+  adviseCarrying(enrolment.name);
+  say(AGAIN);
+}
+
+function adviseShares({ record, sent, enrolment }: Progress): void {
+  if (sent.foreign.length === 0) {
+    if (sent.failed.length === 0)
+      say(
+        `each server needs a share of its own: name it with --to, or remove this machine there and use --forget; ${AGAIN}`,
+      );
+    return;
+  }
+  say(`${describeChecker(enrolment)}, or it soon disables it; --host and --checker change that`);
+  for (const [index, { to }] of record.targets.entries())
+    if (sent.foreign.includes(to))
+      say(
+        `next: copy ${sharePath(index)} to ${to} alone, as section.conf; it is gone after a reboot`,
+      );
   adviseCarrying(enrolment.name);
   say(AGAIN);
 }
@@ -100,12 +123,12 @@ interface Situation {
 
 export function situationOf(progress: Progress): Situation {
   const { record, plan, sent, standing, isCarried, hasNewSettings } = progress;
-  const isServed = standing.current.length > 0;
+  const isServed = standing.current.length >= thresholdOf(record);
   const doubts = objections(progress);
   const hasOld = headersOf(plan.volumes).some(
     (header: Header): boolean => retiringSlots(header, record.retiring).length > 0,
   );
-  const isShort = standing.current.length < record.targets.length + sent.foreign.length;
+  const isShort = standing.current.length < serverCount(progress);
   const needsHand =
     standing.stale.length > 0 ||
     (sent.foreign.length > 0 && (isShort || hasNewSettings)) ||
@@ -128,7 +151,7 @@ export function sayWhatIsLeft(progress: Progress, situation: Situation): boolean
     say(
       `the old key still opens slot ${slot} of UUID=${uuid}, which is not here; attach it, or name it with --forget; ${AGAIN}`,
     );
-  if (needsHand) adviseHand(progress);
+  if (needsHand) (thresholdOf(record) > 1 ? adviseShares : adviseHand)(progress);
   sayPrecautions(progress);
   // The rest of that pipe is still to come.
   if (wishes.output === "-" && isCarried) return false;

@@ -10,7 +10,7 @@ import {
 } from "../../keys/files";
 import { loadKeys } from "../../keys/load";
 import { PluginRunnerSettings } from "../../settings/plugin-runner";
-import { resolve } from "../../settings/table";
+import { resolve, type Settings } from "../../settings/table";
 import type { Slot } from "../../volumes/header";
 import type { Finding } from "../check/finding";
 import { ownKeyIds } from "../enroll/keys";
@@ -24,8 +24,15 @@ import {
 } from "../enroll/volumes";
 import { hostEntries } from "../image/plan";
 import { inspectImages } from "./images";
-import { emptyRecord, isListed, readRecord, type SetupRecord, type Target } from "./record";
-import { isRoot, keptSection } from "./workspace";
+import {
+  emptyRecord,
+  isListed,
+  readRecord,
+  type SetupRecord,
+  type Target,
+  thresholdOf,
+} from "./record";
+import { isRoot, keptSections } from "./workspace";
 
 export interface SlotStatus {
   slot: number;
@@ -58,6 +65,10 @@ export interface MachineStatus {
   keydir: string;
   name: string | null;
   servers: string[];
+  /** How many of them it takes to unlock. */
+  threshold: number;
+  /** Null unless images hold the private keys sealed. */
+  tpm: { pcrs: number[] } | null;
   isUnfinished: boolean;
   volumes: VolumeStatus[];
   images: ImageStatus[];
@@ -105,8 +116,9 @@ export async function statusOf(
         ...((await attempt((): Promise<Inventory> => chosenVolumes([device], signal)))?.volumes ??
           []),
       );
-  const ofSettings = (): KeyLocations => resolve(hostEntries(PluginRunnerSettings.read())).keys;
-  const locations = keydir === undefined ? ((await attempt(ofSettings)) ?? {}) : { keydir };
+  const read = (): Settings => resolve(hostEntries(PluginRunnerSettings.read()));
+  const settings = await attempt(read);
+  const locations: KeyLocations = keydir === undefined ? (settings?.keys ?? {}) : { keydir };
   const directory = keyDirectory(locations);
   const exist = holdsKeys(directory) || Object.values(locations).some(Boolean);
   const files = exist ? await attempt((): KeyFiles => readKeyFiles(locations)) : undefined;
@@ -120,9 +132,11 @@ export async function statusOf(
     keydir: directory,
     name: record.name ?? null,
     servers: record.targets.map(({ to }: Target): string => to),
+    threshold: thresholdOf(record),
+    tpm: settings?.sealing ?? null,
     isUnfinished:
       record.retiring.length > 0 ||
-      keptSection() !== undefined ||
+      keptSections().length > 0 ||
       record.targets.some(({ isCurrent }: Target): boolean => !isCurrent),
     volumes: [
       ...(await withoutTwins(volumes, signal)).map(
@@ -136,7 +150,10 @@ export async function statusOf(
       ),
     ],
     images: images
-      .filter(({ status }: Finding): boolean => status !== "skipped")
+      .filter(
+        ({ status, check }: Finding): boolean =>
+          status !== "skipped" && !(check === "tpm" && status === "ok"),
+      )
       .map(
         ({ subject, status, message, remedy }: Finding): ImageStatus => ({
           path: subject,

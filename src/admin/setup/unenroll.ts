@@ -43,7 +43,7 @@ import {
 } from "./record";
 import { type Answer, askServers, DEFAULT_TIMEOUT_S } from "./servers";
 import { isSameMachine } from "./wishes";
-import { dropSection, isRoot, takeLock } from "./workspace";
+import { dropSections, isRoot, takeLock } from "./workspace";
 
 export interface Leaving {
   devices: string[];
@@ -147,7 +147,7 @@ function forget(record: SetupRecord, volumes: Encrypted[], isAll: boolean): void
   const uuids = headersOf(volumes).map(({ uuid }: Header): string => uuid);
   const stays = ({ uuid }: SlotReference): boolean => !uuids.includes(uuid);
   if (!isAll && [...record.made, ...record.retiring].every(stays)) return;
-  dropSection();
+  dropSections();
   const [made, retiring] = [record.made.filter(stays), record.retiring.filter(stays)];
   const names = volumes.map(lastingName);
   const devices = record.devices.filter((one: string): boolean => !names.includes(one));

@@ -4,9 +4,16 @@ import { Exit, Fatal } from "../../base/errors";
 import { readIfPresent } from "../../base/files";
 import { say } from "../../base/log";
 import { shellWord } from "../../base/text";
+import type { Entry } from "../../settings/table";
 import type { DoubtKind } from "../../settings/values";
 import { hostOf, type SshSettings } from "./delivery";
-import type { Holder, SetupRecord, SlotReference, Target } from "./record";
+import {
+  type Holder,
+  type SetupRecord,
+  type SlotReference,
+  type Target,
+  thresholdOf,
+} from "./record";
 
 export interface Wishes {
   to: string[];
@@ -18,6 +25,9 @@ export interface Wishes {
   name: string | undefined;
   host: string | undefined;
   checker: string | undefined;
+  threshold: number | undefined;
+  /** The settings that --tpm and --tpm-pcrs ask for. */
+  tpm: Entry[];
   isRotation: boolean;
   mayReplace: boolean;
   isConfirmed: boolean;
@@ -30,6 +40,19 @@ export interface Wishes {
 export function isForgotten({ name, addresses }: Holder, words: string[]): boolean {
   const hosts = words.map((word: string): string => hostOf(word).replace(/%.*/, ""));
   return [name.toLowerCase(), ...addresses].some((one: string): boolean => hosts.includes(one));
+}
+
+/** Whether --forget names a server that may have a secret of ours. */
+export function forgetsServer(
+  { targets, holders }: SetupRecord,
+  { forget: words }: Wishes,
+): boolean {
+  return (
+    holders.some((one: Holder): boolean => isForgotten(one, words)) ||
+    targets.some(
+      ({ to, isNew }: Target): boolean => !isNew && words.map(hostOf).includes(hostOf(to)),
+    )
+  );
 }
 
 export function outdateTargets(record: SetupRecord): void {
@@ -53,7 +76,11 @@ export function requireOwnSection(record: SetupRecord): void {
     );
 }
 
-function noteIdentity(record: SetupRecord, { name }: Wishes, keyId: string | undefined): void {
+export function noteIdentity(
+  record: SetupRecord,
+  { name }: Wishes,
+  keyId: string | undefined,
+): void {
   const isVouchedFor = name !== undefined && name === record.name;
   const hasNewKeys = record.keyId !== keyId || keyId === undefined;
   if (hasNewKeys) {
@@ -115,7 +142,9 @@ export function applyWishes(
     record[field] = wishes[field];
     isChanged = true;
   }
-  if (isChanged) outdateTargets(record);
+  const earlier = thresholdOf(record);
+  record.threshold = wishes.threshold ?? record.threshold;
+  if (isChanged || thresholdOf(record) !== earlier) outdateTargets(record);
   return isChanged;
 }
 

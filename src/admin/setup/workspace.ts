@@ -1,6 +1,6 @@
 /**
- * The lock, and the section of a setup that is not finished. That section and this machine's keys
- * together open the disk, so it is kept in memory and reaches no disk or backup.
+ * The lock, and the sections of a setup that is not finished. They and this machine's keys together
+ * open the disk, so they are kept in memory and reach no disk or backup.
  */
 import { mkdirSync, openSync, rmSync } from "node:fs";
 import { replaceFile } from "../../base/durable";
@@ -12,6 +12,7 @@ import type { PgpKeys } from "../../keys/pgp-key";
 import { lock } from "../../linux/service";
 import { unseal } from "../enroll/secret";
 import { blobOf } from "../enroll/section";
+import { shareName, shareNames } from "../enroll/sharing";
 
 const DIRECTORY = "/run/mandos-unlock-setup";
 const SECTION_NAME = "section.conf";
@@ -38,22 +39,42 @@ export async function takeLock(signal: AbortSignal): Promise<number> {
   }
 }
 
-export function keepSection(text: string): void {
-  try {
-    replaceFile(DIRECTORY, SECTION_NAME, text);
-  } catch (error) {
-    throw new Fatal(`cannot write ${SECTION_PATH}: ${causeOf(error)}`);
+const keptNames = (): string[] => [SECTION_NAME, ...shareNames(DIRECTORY)];
+
+export const sharePath = (index: number): string => `${DIRECTORY}/${shareName(index)}`;
+
+/** One for all servers, or one for each. They replace those that were kept. */
+export function keepSections(sections: string | string[]): void {
+  const texts = [sections].flat();
+  const names =
+    typeof sections === "string"
+      ? [SECTION_NAME]
+      : texts.map((_: string, index: number): string => shareName(index));
+  for (const [index, name] of names.entries()) {
+    try {
+      replaceFile(DIRECTORY, name, texts[index] ?? "");
+    } catch (error) {
+      throw new Fatal(`cannot write ${DIRECTORY}/${name}: ${causeOf(error)}`);
+    }
   }
+  dropSections(names);
 }
 
-export const keptSection = (): string | undefined => readIfPresent(SECTION_PATH);
+export const keptSections = (): string[] =>
+  keptNames().flatMap((name: string): string | [] => readIfPresent(`${DIRECTORY}/${name}`) || []);
 
-/** Undefined also for a section that was made with other keys. */
-export async function keptSecret(pgp: PgpKeys): Promise<Buffer | undefined> {
-  const text = keptSection();
-  return text ? unseal(blobOf(text), pgp).catch((): undefined => undefined) : undefined;
+/** It leaves out those that were made with other keys. */
+export async function keptSecrets(pgp: PgpKeys): Promise<Buffer[]> {
+  const secrets: Buffer[] = [];
+  for (const text of keptSections())
+    await unseal(blobOf(text), pgp).then(
+      (secret: Buffer): void => void secrets.push(secret),
+      (): void => {},
+    );
+  return secrets;
 }
 
-export function dropSection(): void {
-  rmSync(SECTION_PATH, { force: true });
+export function dropSections(spared: string[] = []): void {
+  for (const name of keptNames())
+    if (!spared.includes(name)) rmSync(`${DIRECTORY}/${name}`, { force: true });
 }
