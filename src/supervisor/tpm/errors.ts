@@ -13,7 +13,7 @@ export const TRANSIENT: number[] = [0x908, 0x909, 0x90a, 0x920, 0x922];
 const POWER_CYCLE = "switch the machine off and on";
 const OWNED: [string, string] = [
   "the TPM has an owner password, and no usable storage key at 0x81000001",
-  "make that key, as docs/install.md shows",
+  "make that key, as docs/hardening.md shows",
 ];
 const MEANINGS = new Map<number, [cause: string, remedy?: string]>([
   [0x085, ["the TPM's storage hierarchy is switched off", "enable it in the firmware's set-up"]],
