@@ -57,12 +57,13 @@ function withServer<T>(
   clients: number,
   work: (host: Host, pid: number, startSeconds: number) => Promise<T>,
   defaults = "interval = PT4H\nchecker = true",
+  flags: string[] = [],
 ) {
   return withLab(async (lab) => {
     const { host } = await lab.serverHost();
     await new Ours(lab, host).configureWith(defaults, fleetSections(clients));
     const first = await lineUp(host, 1, 1);
-    const server = host.start([program, "--foreground", "--port", String(PORT)]);
+    const server = host.start([program, "--foreground", "--port", String(PORT), ...flags]);
     const { seconds } = await first();
     return work(host, server.pid, seconds);
   });
@@ -104,6 +105,21 @@ async function crowd() {
   console.log(`All served at 5 times Debian's rate or more: ${isMet ? "met" : "MISSED"}`);
   console.log(`Our peak memory: ${megabytes(memory)} (${against(memory / 1e6, 150)})\n`);
   return rate(ours);
+}
+
+/** The clients share the cores with the server, so their half of the work counts too. */
+async function postQuantum() {
+  const measure = async (...flags: string[]) =>
+    rate(await withServer(SERVER, CROWD, (host) => ask(host, CROWD, CROWD), undefined, flags));
+  const pairs = await rounds(async () => [
+    await measure(),
+    await measure("--priority=SECURE128:-GROUP-X25519-MLKEM768"),
+  ]);
+  const [hybrid, classical] = [0, 1].map((side) => median(pairs.map((pair) => pair[side])));
+  const share = hybrid / classical;
+  console.log(
+    `${hybrid.toFixed(0)} clients a second with X25519MLKEM768, and ${classical.toFixed(0)} with X25519: ${share.toFixed(2)} (at least 0.7: ${share >= 0.7 ? "met" : "MISSED"})\n`,
+  );
 }
 
 /** Each run of the checker takes a moment, as a ping does, and leaves a byte. */
@@ -217,6 +233,7 @@ export async function benchServer(): Promise<void> {
   const calm = await crowd();
   const share = (await liveCheckers()) / calm;
   console.log(`Our rate with live checkers is ${share.toFixed(2)} of that without\n`);
+  await postQuantum();
   await massEnabling();
   await idlers();
   await growth();

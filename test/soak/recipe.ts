@@ -24,6 +24,11 @@ const TRAITS = {
   running: { lease: 4, fixed: 3, bridge: 2 },
   program: { debian: 2, ours: 1 },
   state: { good: 24, "beside a stale one": 3, stale: 1, disabled: 1, approval: 1, down: 1 },
+  /** Two of three, of which the server above has the first. */
+  shares: { none: 16, all: 2, two: 2, one: 1, twins: 1, "another enrolment's": 1 },
+  tpm: { none: 12, tis: 2, crb: 1, "PCR 7": 2, "PCR 7, shut": 1 },
+  /** What befalls the TPM after the image is built. */
+  chip: { unchanged: 6, cleared: 1, replaced: 1, removed: 1, "sealed to another PCR 7": 1 },
   change: {
     none: 24,
     "mandos=off": 1,
@@ -57,6 +62,7 @@ export function recipeOf(seed: number) {
   // Nobody puts a server behind a router and then does not name it.
   if (recipe.place === "behind a router" && /found|ipv6/.test(recipe.server))
     recipe.server = "server=ipv4";
+  if (recipe.tpm === "none") recipe.chip = "unchanged";
   return recipe;
 }
 

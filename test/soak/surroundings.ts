@@ -1,5 +1,6 @@
 /** The router and the servers around a random machine. Its eth0 is on "lan", its eth1 on "other". */
 import { type Host, type Lab, SECRET } from "../rig";
+import { sharesOf } from "../rig/shares";
 import type { Recipe } from "./recipe";
 
 export const KEYS = { text: SECRET, newline: `${SECRET}\n`, binary: `${SECRET}\0\x01` };
@@ -34,6 +35,28 @@ async function startOurs(host: Host, section: string, args: string[]) {
   await host.start([...command, ...args]).sees("listening");
 }
 
+/** The first server's section, and those of the servers beside it. */
+async function sectionsOf(lab: Lab, recipe: Recipe) {
+  const { state, shares } = recipe;
+  const secret = state === "stale" ? "stale" : secretOf(recipe);
+  const lines = [
+    ...(state === "disabled" ? ["enabled = no"] : []),
+    ...(state === "approval" ? ["approved_by_default = no", "approval_delay = PT1H"] : []),
+  ];
+  if (shares === "none") return [await lab.section(secret, ...lines)];
+  const dealer = await lab.host({ plugged: false });
+  const [first, second, third] = await sharesOf(lab, dealer, secret);
+  const [, stranger] = await sharesOf(lab, dealer, secret);
+  const others = {
+    all: [second, third],
+    two: [third],
+    one: [],
+    twins: [first],
+    "another enrolment's": [stranger],
+  }[shares];
+  return [[first, ...lines].join("\n"), ...others];
+}
+
 export async function surround(lab: Lab, recipe: Recipe): Promise<Addresses> {
   const { place, state, program } = recipe;
   const isFar = place === "behind a router";
@@ -41,11 +64,7 @@ export async function surround(lab: Lab, recipe: Recipe): Promise<Addresses> {
   const ipv4 = isFar ? "198.51.100.2" : "192.0.2.9";
   await startRouter(lab, recipe, ipv4);
   const options = { lan, up: true, addresses: [`${ipv4}/24`] };
-  const section = await lab.section(
-    state === "stale" ? "stale" : secretOf(recipe),
-    ...(state === "disabled" ? ["enabled = no"] : []),
-    ...(state === "approval" ? ["approved_by_default = no", "approval_delay = PT1H"] : []),
-  );
+  const [section, ...others] = await sectionsOf(lab, recipe);
   const args = place === "IPv4 only" ? ["--no-ipv6"] : [];
   const announce = place !== "unannounced";
   const isDebians = program === "debian" && state !== "down";
@@ -56,5 +75,6 @@ export async function surround(lab: Lab, recipe: Recipe): Promise<Addresses> {
     await startOurs(host, section, announce ? args : [...args, "--no-zeroconf"]);
   if (isFar) await host.sh("ip route add default via 198.51.100.1");
   if (state === "beside a stale one") await lab.server({ secret: "stale" });
+  for (const other of others) await lab.server({ clients: [other] });
   return { ipv4, ipv6: await host.linkLocal() };
 }

@@ -3,6 +3,7 @@ import { type Host, type Lab, QUICK } from "../rig";
 import { emptyDisk, FAST_KDF, luks } from "../rig/disks";
 import { DRACUT_PACKAGES, Guest } from "../rig/guest";
 import { attachDisks, ROOT_OPTION, SETTINGS, setKernelOptions } from "../rig/running";
+import { buildBesideTpm, changeTpm } from "./chip";
 import type { Recipe } from "./recipe";
 import { type Addresses, DATA_KEY, KEYS } from "./surroundings";
 
@@ -31,14 +32,17 @@ const IP: Record<Recipe["ip"], string> = {
   off: "ip=off",
 };
 
-function settingsOf({ links, server, settings, agent }: Recipe, { ipv4, ipv6 }: Addresses) {
+function settingsOf({ links, server, settings, agent, tpm }: Recipe, { ipv4, ipv6 }: Addresses) {
   const named: Partial<Record<Recipe["server"], string>> = {
     "server=ipv4": `server = ${ipv4}:9601`,
     "connect=ipv6": `connect = [${ipv6}]:9601`,
     "connect=name": "connect = keys.example:9601",
   };
   const further = settings === "none" ? "" : settings;
-  return [LINKS[links], named[server], further, `agent = ${agent}`, "retry = 2"].join("\n");
+  const sealing = tpm === "none" ? "" : tpm.startsWith("PCR") ? "tpm-pcrs = 7" : "tpm = yes";
+  return [LINKS[links], named[server], further, sealing, `agent = ${agent}`, "retry = 2"].join(
+    "\n",
+  );
 }
 
 export function kernelOptionsOf(recipe: Recipe, { ipv4 }: Addresses) {
@@ -140,9 +144,9 @@ export async function runningSystem(lab: Lab, recipe: Recipe, addresses: Address
   await host.write("/etc/crypttab", `${await crypttabOf(host, recipe)}\n`);
   if (recipe.links === "DEVICE=eth1")
     await host.sh("echo DEVICE=eth1 >>/etc/initramfs-tools/initramfs.conf");
-  await guest.build();
+  const tpm = await buildBesideTpm(lab, guest, recipe);
   await connect(lab, host, recipe);
   await setKernelOptions(host, kernelOptionsOf(recipe, addresses));
   await changeAfterBuild(lab, guest, recipe);
-  return guest;
+  return { guest, tpm: tpm && (await changeTpm(lab, host, tpm, recipe)) };
 }

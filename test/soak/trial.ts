@@ -34,13 +34,14 @@ async function endingOf(machine: Machine, patienceMs: number): Promise<Ending> {
 
 export async function checkAndBoot(lab: Lab, recipe: Recipe) {
   const addresses = await surround(lab, recipe);
-  const guest = await runningSystem(lab, recipe, addresses);
+  const { guest, tpm } = await runningSystem(lab, recipe, addresses);
   const { status, log } = await check(guest.host);
   // The running system goes down, and leaves its disks and addresses to the boot.
   await guest.host.sh("ip link delete eth0; ip link delete eth1; cp /dev/vda /dev/vdb /lab");
   const machine = await guest.boot({
     disks: [`${lab.directory}/vda`, `${lab.directory}/vdb`],
     nics: ["lan", "other"],
+    qemu: await tpm?.chip(recipe.tpm === "crb" ? "crb" : "tis"),
     append: kernelOptionsOf(recipe, addresses),
   });
   const ending = await endingOf(machine, PATIENCE_MS[status === 0 ? "promised" : "otherwise"]);
