@@ -15,6 +15,7 @@ const read = (path: string) => readFileSync(`${PROJECT}/${path}`, "utf8");
 
 const sourcesOf = (suite: string) =>
   readdirSync(`${PROJECT}/test/${suite}`)
+    .filter((name) => name.endsWith(".ts"))
     .map((name) => read(`test/${suite}/${name}`))
     .join("\n");
 
