@@ -56,10 +56,15 @@ bootTest(
     const machine = await guest.boot({ qemu: await tpm.chip(), append: "break=premount" });
     await machine.sees("(initramfs)");
     tpm.process?.kill("SIGSTOP");
-    machine.type("exit");
-    await machine.sees("the TPM has not unsealed the keys after 10 s");
-    machine.type(SECRET);
-    await machine.sees("REAL ROOT");
+    try {
+      machine.type("exit");
+      await machine.sees("the TPM has not unsealed the keys after 10 s");
+      machine.type(SECRET);
+      await machine.sees("REAL ROOT");
+    } finally {
+      // nsenter stops along with its child.
+      tpm.process?.child.kill("SIGKILL");
+    }
     expect(server.served).toBe(2);
   },
 );
@@ -109,10 +114,10 @@ bootTest("tpm: dracut unseals, shuts the TPM, and asks with another", async (lab
   await machine.stop();
 
   machine = await guest.boot({ qemu: await tpm.chip(), append: "rd.break=pre-trigger" });
-  await machine.sees(/Press Enter|pre-trigger:\S*#/);
+  // Root's account is locked, so the boot goes on from where the shell would have been.
+  await machine.sees("Press Enter");
   machine.type("");
-  await machine.sees(/pre-trigger:\S*#/);
-  expect(await isShut(machine)).toBe(true);
+  await machine.sees("PCR 15 is not zero");
   await machine.stop();
   await asks(
     await guest.boot({ qemu: await (await Tpm.create(lab)).chip() }),
