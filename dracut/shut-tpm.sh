@@ -1,7 +1,7 @@
 #!/bin/sh
-# Neither a rescue shell nor the real root must be able to unseal the keys.
+# Neither a rescue shell nor the real root must get at sealed keys.
 (
 	# shellcheck source=initramfs-tools/lib/functions
 	. /usr/lib/mandos-unlock/functions
-	mandos_shut_tpm
+	mandos_give_up_keys
 )

@@ -6,11 +6,12 @@
  */
 import { chmodSync, chownSync, existsSync, mkdirSync, rmSync, writeFileSync } from "node:fs";
 import { dirname } from "node:path";
-import { EXPOSED, mayBeExposed, noteExposed } from "../admin/image/exposure";
+import { exposureWarning, noteImage } from "../admin/image/exposure";
 import { manualVolumes } from "../admin/image/manual-volumes";
 import { hostEntries, type ImageFile, planImage } from "../admin/image/plan";
 import { sealedKeysFile, tpmDrivers } from "../admin/image/sealing";
-import { Exit, Fatal } from "../base/errors";
+import { areImagesHeld } from "../admin/setup/record";
+import { Exit, explain, Fatal } from "../base/errors";
 import { print, say } from "../base/log";
 import { run } from "../base/programs";
 import { holdsKeys, keyDirectory, readKeyFiles } from "../keys/files";
@@ -79,8 +80,13 @@ export async function main([root]: string[]): Promise<number> {
     files.push(await sealedKeysFile(keys, settings.sealing.pcrs));
     for (const name of tpmDrivers()) print(`driver\t${name}\n`);
   }
-  if (keyId && !settings.sealing) noteExposed(keyId);
-  else if (keyId && mayBeExposed(keyId)) say(`warning: ${EXPOSED.cause}; ${EXPOSED.remedy}`);
+  if (keyId) noteImage(keyId, settings.sealing?.pcrs);
+  const exposure = keyId && settings.sealing && exposureWarning(keyId, settings.sealing.pcrs);
+  if (exposure) say(`warning: ${explain(exposure)}`);
+  if (areImagesHeld())
+    say(
+      "warning: the servers may not know the new keys yet, and this image then asks for the passphrase; finish `mandos-unlock setup`",
+    );
   for (const file of files) {
     install(root, file);
     if (file.source && file.mode & 0o100) print(`libraries\t${file.source}\n`);

@@ -127,7 +127,8 @@ export async function main(args: string[]): Promise<number> {
   if (!options.force) refuseToReplace(directory);
   const keyId = await makeKeys(directory, wish, tlsType);
   if (isBootsKeydir(directory)) {
-    if (resolve(readSettings(undefined)).sealing) noteSheltered(keyId);
+    const { sealing } = resolve(readSettings(undefined));
+    if (sealing) noteSheltered(keyId, sealing.pcrs);
     say("next: mandos-unlock setup --to USER@SERVER");
   } else
     say(

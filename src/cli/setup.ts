@@ -55,6 +55,7 @@ const mistake = (cause: string): Fatal => new Fatal(cause, Exit.usage);
 function tpmSettings({ tpm, tpmPcrs }: Options): Entry[] {
   const on = { name: "tpm", value: "yes" };
   if (tpmPcrs === undefined) return tpm ? [on] : [];
+  if (tpmPcrs.trim() === "") throw mistake("--tpm-pcrs needs numbers of PCRs, such as 7, or none");
   const { name, value } = entry(TPM_PCRS, tpmPcrs, "--tpm-pcrs");
   return [on, { name, value: parsePcrs(value).join(", ") || "none" }];
 }

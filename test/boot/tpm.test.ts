@@ -76,10 +76,14 @@ bootTest("tpm: PCR 7 binds the keys, and every way out of the image shuts the TP
   expect(await isShut(machine)).toBe(true);
   await machine.stop();
 
-  machine = await guest.boot({ qemu: await tpm.chip(), append: "break=modules" });
-  await machine.sees("(initramfs)");
-  expect(await machine.sh("mandos-unlock || echo $?")).toMatch(/PCR 15 is not zero.*\n3$/);
-  await machine.stop();
+  // Before the agent has started, and after.
+  for (const stage of ["modules", "mount"]) {
+    machine = await guest.boot({ qemu: await tpm.chip(), append: `break=${stage}` });
+    await machine.sees("(initramfs)");
+    expect(await machine.sh("pidof mandos-unlock || echo none")).toBe("none");
+    expect(await machine.sh("mandos-unlock || echo $?")).toMatch(/PCR 15 is not zero.*\n3$/);
+    await machine.stop();
+  }
 
   machine = await guest.boot({ qemu: await tpm.chip(), append: "mandos=off" });
   await machine.sees(PROMPT);
@@ -113,11 +117,13 @@ bootTest("tpm: dracut unseals, shuts the TPM, and asks with another", async (lab
   expect(await isShut(machine)).toBe(true);
   await machine.stop();
 
-  machine = await guest.boot({ qemu: await tpm.chip(), append: "rd.break=pre-trigger" });
-  // Root's account is locked, so the boot goes on from where the shell would have been.
+  const append = "rd.break=pre-mount SYSTEMD_SULOGIN_FORCE=1";
+  machine = await guest.boot({ qemu: await tpm.chip(), append });
   await machine.sees("Press Enter");
   machine.type("");
-  await machine.sees("PCR 15 is not zero");
+  await machine.sees(/pre-mount:\S*#/);
+  expect(await machine.sh("ls -l /proc/*/exe 2>/dev/null | grep -c mandos || true")).toEndWith("0");
+  expect(await isShut(machine)).toBe(true);
   await machine.stop();
   await asks(
     await guest.boot({ qemu: await (await Tpm.create(lab)).chip() }),

@@ -15,6 +15,7 @@ import {
 import { sealedGuest, Tpm } from "../rig/tpm";
 import {
   A,
+  B,
   fingerprint,
   layout,
   newMachine,
@@ -224,10 +225,12 @@ labTest(
     const refusals = [
       await setup(host, "--tpm", "--yes"),
       await setup(host, "--tpm-pcrs", "8", "--yes"),
+      await setup(host, "--tpm-pcrs", "", "--yes"),
     ];
     expect(refusals).toMatchObject([
       { status: 3, log: expect.stringContaining("there is no TPM 2.0") },
       { status: 2, log: expect.stringContaining("would not find PCR 8") },
+      { status: 2, log: expect.stringContaining("needs numbers of PCRs") },
     ]);
     expect(await fingerprint(host)).toBe(untouched);
 
@@ -244,6 +247,10 @@ labTest(
       oldKey,
       true,
     ]);
+
+    const advice = (await check(host)).log + (await ran(host, ["status"])).stdout;
+    expect(advice).toContain("-> give the servers the new section, and finish mandos-unlock setup");
+    expect(advice).not.toContain("update-initramfs");
 
     await host.sh("mv /root/.ssh.away /root/.ssh");
     const { status, log } = await setup(host, "--tpm", "--yes");
@@ -263,7 +270,16 @@ labTest(
     const sealed = await fingerprint(host);
     expect((await setup(host, "--tpm")).log).toContain("nothing had to be changed");
     expect(await fingerprint(host)).toBe(sealed);
-    const keyId = (await server.listed(host.name)).keyId;
+
+    // The image so far opens without a PCR, so binding takes new keys. Loosening does not.
+    const keyIdNow = async () => (await server.listed(host.name)).keyId;
+    const unbound = await keyIdNow();
+    expect(await setup(host, "--tpm-pcrs=7+0+2", "--yes")).toMatchObject({
+      status: 0,
+      log: expect.stringContaining("older images may hold without PCR 0 and 2 and 7"),
+    });
+    const keyId = await keyIdNow();
+    expect(keyId).not.toBe(unbound);
     expect((await setup(host, "--tpm-pcrs=7+0", "--yes")).status).toBe(0);
     expect(JSON.parse((await ran(host, ["status", "--json"])).stdout)).toMatchObject({
       keyId,
@@ -272,6 +288,27 @@ labTest(
       images: [{ isCurrent: true }],
     });
     expect(await host.sh(`grep ^tpm ${SETTINGS}`)).toBe("tpm = yes\r\ntpm-pcrs = 0, 7");
+    await host.sh(`echo 'tpm-pcrs = 2, 7' >>${SETTINGS}`);
+    expect((await check(host)).log).toMatch(/warning +tpm: .*these keys without PCR 2 -> /);
+  },
+  15,
+);
+
+labTest(
+  "setup --tpm says so when the servers of a threshold are split between old keys and new",
+  async (lab) => {
+    const [tpm] = await Promise.all([Tpm.create(lab), keyServer(lab, A), keyServer(lab, B)]);
+    const { host } = await newMachine(lab);
+    await tpm.attach(host);
+    const flags = ["--to", A, "--to", B, "--threshold=2", ...UNATTENDED];
+    expect((await setup(host, ...flags)).status).toBe(0);
+    await host.write("/etc/ssh/ssh_config.d/down.conf", `Host ${B}\nProxyCommand false\n`);
+    expect(await setup(host, "--tpm", "--yes")).toMatchObject({
+      status: 1,
+      log: expect.stringContaining("a boot will ask for the passphrase"),
+    });
+    await host.sh("rm /etc/ssh/ssh_config.d/down.conf");
+    expect((await setup(host, "--yes")).status).toBe(0);
   },
   15,
 );

@@ -9,7 +9,7 @@ import { type Entry, overlay, resolve, type Settings } from "../../settings/tabl
 import type { DoubtKind } from "../../settings/values";
 import type { Reach } from "../../supervisor/session";
 import { derivationMemory } from "../../volumes/luks";
-import { EXPOSED, mayBeExposed } from "../image/exposure";
+import { exposureWarning } from "../image/exposure";
 import { hostEntries, planImage } from "../image/plan";
 import { Asking } from "./asking";
 import { checkEntries } from "./entries";
@@ -46,8 +46,8 @@ async function checkKeys({ keys, sealing }: Settings): Promise<[Finding[], KeyFi
     const files = readKeyFiles(keys);
     const { keyId } = await loadKeys(files);
     const findings = [finding("ok", `load and belong together; key ID ${keyId}`)];
-    if (sealing && mayBeExposed(keyId))
-      findings.push(about("tpm")("warning", EXPOSED.cause, EXPOSED.remedy));
+    const exposure = sealing && exposureWarning(keyId, sealing.pcrs);
+    if (exposure) findings.push(about("tpm")("warning", causeOf(exposure), remedyOf(exposure)));
     return [findings, files];
   } catch (error) {
     const remedy = "restore the files, or run mandos-unlock keygen --force and then setup";

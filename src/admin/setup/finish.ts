@@ -7,7 +7,7 @@ import type { Finding } from "../check/finding";
 import { lineOf } from "../check/report";
 import { type Request, runChecks, verdictOf } from "../check/run";
 import { buildImages, inspectImages } from "./images";
-import { saveRecord, thresholdOf } from "./record";
+import { type SetupRecord, saveRecord, type Target, thresholdOf } from "./record";
 import { type Progress, sayWhatIsLeft, situationOf, warnOfChecker } from "./situation";
 import { retireSlots, sayLeftovers } from "./slots";
 import type { Wishes } from "./wishes";
@@ -57,15 +57,23 @@ async function check(progress: Progress, mayBuild: boolean, signal: AbortSignal)
   return { ...verdictOf(findings, request), hasBuilt: false };
 }
 
+function warnOfHeldImages(record: SetupRecord): void {
+  const { targets } = record;
+  const changed = targets.filter(({ isCurrent }: Target): boolean => isCurrent);
+  const old = targets.filter(({ isCurrent, isNew }: Target): boolean => !isCurrent && !isNew);
+  say(
+    changed.length > 0 && old.length < thresholdOf(record)
+      ? "warning: too few servers know the old keys, and too few the new: until setup is finished, a boot will ask for the passphrase"
+      : "warning: the images keep the old keys while the servers know only those; until setup is finished, a new image would ask for the passphrase",
+  );
+}
+
 export async function finish(progress: Progress, signal: AbortSignal): Promise<number> {
   const { wishes, record, plan, sent } = progress;
   const situation = situationOf(progress);
   const { isServed, doubts, needsHand } = situation;
   if (isServed || sent.taken >= thresholdOf(record)) record.holdsImages = undefined;
-  if (record.holdsImages)
-    say(
-      "warning: the images keep the old keys while the servers know only those; until setup is finished, a new image would ask for the passphrase",
-    );
+  if (record.holdsImages) warnOfHeldImages(record);
   if (sent.failed.length > 0 && sent.taken === 0 && !isServed)
     throw new Fatal(
       "no server has the new section yet, and the volumes open as before",

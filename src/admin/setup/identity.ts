@@ -18,7 +18,7 @@ import { newBoxKey } from "../../supervisor/tpm/key-box";
 import { makeKeys } from "../enroll/keys";
 import { sectionName } from "../enroll/section";
 import { finishStoring } from "../enroll/store";
-import { mayBeExposed, noteSheltered } from "../image/exposure";
+import { exposureOf, noteSheltered } from "../image/exposure";
 import { sealKey } from "../image/sealing";
 
 export interface Identity extends Keys {
@@ -28,7 +28,7 @@ export interface Identity extends Keys {
 export interface IdentityPlan {
   /** To be written to the settings file. */
   settings: Entry[];
-  /** The present keys have been in an image in the clear, and are to go. */
+  /** The present keys have been in an image that guards them less well, and are to go. */
   isReplaced: boolean;
   steps: string[];
 }
@@ -68,8 +68,9 @@ export async function planIdentity(
 ): Promise<IdentityPlan> {
   const directory = keyDirectory(resolve(stored).keys);
   const { sealing } = resolve(overlay(stored, tpm));
-  const isReplaced = tpm.length > 0 && !!identity && mayBeExposed(identity.keyId);
-  if (isReplaced) requireOneDirectory(identity, directory);
+  const exposure =
+    tpm.length > 0 && identity ? exposureOf(identity.keyId, sealing?.pcrs ?? []) : undefined;
+  if (identity && exposure) requireOneDirectory(identity, directory);
   const settings = JSON.stringify(sealing) === JSON.stringify(resolve(stored).sealing) ? [] : tpm;
   // Servers must not come to know keys that no image can be built with.
   if (sealing)
@@ -79,11 +80,11 @@ export async function planIdentity(
       ({ name, value }: Entry): string => `set ${name} = ${value} in ${SETTINGS_FILE}`,
     ),
     ...(identity ? [] : [`make this machine's keys in ${directory}`]),
-    ...(isReplaced
-      ? [`replace the keys in ${directory}, which older images hold in the clear`]
+    ...(exposure
+      ? [`replace the keys in ${directory}, which older images may hold ${exposure}`]
       : []),
   ];
-  return { settings, isReplaced, steps };
+  return { settings, isReplaced: !!exposure, steps };
 }
 
 export async function makeIdentity(
@@ -98,6 +99,6 @@ export async function makeIdentity(
   const { keys, sealing } = resolve(overlay(stored, settings));
   const wish = { name: sectionName(name), expirySeconds: 0 };
   const keyId = await makeKeys(keyDirectory(keys), wish, "ed25519");
-  if (sealing) noteSheltered(keyId);
+  if (sealing) noteSheltered(keyId, sealing.pcrs);
   return identityFrom(stored);
 }

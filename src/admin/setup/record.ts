@@ -107,6 +107,14 @@ export function readRecord(): SetupRecord {
   return record;
 }
 
+export function areImagesHeld(): boolean {
+  try {
+    return !!readRecord().holdsImages;
+  } catch {
+    return false;
+  }
+}
+
 /** Writes only if something has changed. */
 export function saveRecord(record: SetupRecord): void {
   const text = `${JSON.stringify(record, undefined, 2)}\n`;

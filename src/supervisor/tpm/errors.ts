@@ -1,4 +1,4 @@
-/** What a TPM's response codes mean to a person. TPM 2.0 Library, Part 2, §6.6. */
+/** What a TPM's response codes mean to a person. TPM 2.0 Library (revision 1.59), Part 2, §6.6. */
 import { Fault } from "../../base/errors";
 
 export const Code = {
@@ -15,11 +15,13 @@ const OWNED: [string, string] = [
   "the TPM has an owner password, and no usable storage key at 0x81000001",
   "make that key, as docs/hardening.md shows",
 ];
+const NO_CFB: [string] = ["the TPM lacks AES-CFB, so it cannot encrypt what crosses its bus"];
 const MEANINGS = new Map<number, [cause: string, remedy?: string]>([
   [0x085, ["the TPM's storage hierarchy is switched off", "enable it in the firmware's set-up"]],
   [0x08e, OWNED],
   [0x0a2, OWNED],
-  [0x096, ["the TPM lacks AES-CFB, so it cannot encrypt what crosses its bus"]],
+  [0x089, NO_CFB],
+  [0x096, NO_CFB],
   [0x100, ["the firmware has not started the TPM", "enable it in the firmware's set-up"]],
   [0x101, ["the TPM is in failure mode", POWER_CYCLE]],
   [0x921, ["the TPM is locked out", "wait, or run tpm2_dictionarylockout --clear-lockout"]],

@@ -143,5 +143,6 @@ export async function withParent<T>(
   const shared = await sharedKey(tpm);
   if (shared && isWanted(shared)) return work(shared);
   if (primary instanceof Refusal && !shared) throw primary;
-  throw new Fault("this is another TPM, or it has been cleared");
+  const otherwise = primary instanceof Refusal ? " or given an owner password" : "";
+  throw new Fault(`this is another TPM, or it has been cleared${otherwise}`);
 }

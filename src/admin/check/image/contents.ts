@@ -1,4 +1,5 @@
 /** Compares an image with what would go into it today, and sees who can read it. */
+
 import { existsSync, readFileSync, realpathSync, statfsSync, statSync } from "node:fs";
 import { dirname } from "node:path";
 import { findProgram } from "../../../base/programs";
@@ -6,6 +7,7 @@ import { shellWord } from "../../../base/text";
 import { IMAGE_KEY_DIRECTORY, KEY_FILE_NAMES } from "../../../keys/files";
 import { IMAGE_BINARY, type ImageFile } from "../../image/plan";
 import { SEALED_KEYS_PATH } from "../../image/sealing";
+import { areImagesHeld } from "../../setup/record";
 import type { Problem } from "../finding";
 import type { BootEntry } from "../loaders/entry";
 import type { Tree } from "./tree";
@@ -19,6 +21,8 @@ export function rebuilding(
   { images, version = "VERSION" }: BootEntry,
   isDracut: boolean = false,
 ): string {
+  // Until then, a new image would hold keys that no server knows.
+  if (areImagesHeld()) return "give the servers the new section, and finish mandos-unlock setup";
   const path = images.at(-1)?.path ?? `/boot/initrd.img-${version}`;
   const isInPlace = !images.at(-1)?.offset && dirname(path) === "/boot";
   const copy = isInPlace ? "" : `, and see that ${shellWord(path)} is made from it`;
