@@ -2,6 +2,7 @@
 import type { Lab } from "../rig";
 import { DRACUT_PACKAGES } from "../rig/guest";
 import type { Machine } from "../rig/machine";
+import { until } from "../rig/process";
 import { sealedGuest, Tpm } from "../rig/tpm";
 import { bootTest, expect, PROMPT, ROOT_CRYPTTAB, SECRET } from "./rig";
 
@@ -120,8 +121,11 @@ bootTest("tpm: dracut unseals, shuts the TPM, and asks with another", async (lab
   const append = "rd.break=pre-mount SYSTEMD_SULOGIN_FORCE=1";
   machine = await guest.boot({ qemu: await tpm.chip(), append });
   await machine.sees("Press Enter");
-  machine.type("");
-  await machine.sees(/pre-mount:\S*#/);
+  // sulogin drops what is typed just after its prompt.
+  await until("the rescue shell", () => {
+    machine.type("");
+    return machine.sees("# ", 3000).catch(() => false);
+  });
   expect(await machine.sh("ls -l /proc/*/exe 2>/dev/null | grep -c mandos || true")).toEndWith("0");
   expect(await isShut(machine)).toBe(true);
   await machine.stop();
