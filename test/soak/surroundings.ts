@@ -45,8 +45,13 @@ async function sectionsOf(lab: Lab, recipe: Recipe) {
   ];
   if (shares === "none") return [await lab.section(secret, ...lines)];
   const dealer = await lab.host({ plugged: false });
-  const [first, second, third] = await sharesOf(lab, dealer, secret);
-  const [, stranger] = await sharesOf(lab, dealer, secret);
+  // `enroll` makes the bundle itself.
+  await dealer.write("/tmp/root", KEYS[recipe.key]);
+  await dealer.write("/tmp/data", DATA_KEY);
+  const isBundle = secret.startsWith("mandos-unlock-bundle");
+  const volumes = isBundle ? ["--volume=root=/tmp/root", "--volume=data=/tmp/data"] : [];
+  const [first, second, third] = await sharesOf(lab, dealer, secret, 2, 3, ...volumes);
+  const [, stranger] = await sharesOf(lab, dealer, secret, 2, 3, ...volumes);
   const others = {
     all: [second, third],
     two: [third],
