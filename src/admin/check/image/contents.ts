@@ -1,5 +1,4 @@
 /** Compares an image with what would go into it today, and sees who can read it. */
-
 import { existsSync, readFileSync, realpathSync, statfsSync, statSync } from "node:fs";
 import { dirname } from "node:path";
 import { findProgram } from "../../../base/programs";
