@@ -14,7 +14,8 @@ labTest("a wrong signature, a wrong Finished and a replay get nothing", async (l
   // The same script gets the secret when it is honest, and that exchange is what it replays.
   const { secretBytes, replayed } = await ours.peer("replay");
   expect(secretBytes).toBeGreaterThan(500);
-  expect(replayed.received).toBeLessThan(250);
+  // A hello, of which 1216 bytes are the hybrid key share, and an alert.
+  expect(replayed.received).toBeLessThan(1216 + 250);
   await ours.process.sees("failed its integrity check");
   expect(ours.process.log.split("sending the secret")).toHaveLength(2);
 });
