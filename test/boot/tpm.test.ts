@@ -94,7 +94,7 @@ bootTest("tpm: PCR 7 binds the keys, and every way out of the image shuts the TP
   await machine.stop();
 
   await tpm.attach(guest.host);
-  await tpm.tools(`tpm2_pcrextend 7:sha256=${"1".repeat(64)}`);
+  await tpm.extend(7);
   await guest.build();
   machine = await guest.boot({ qemu: await tpm.chip() });
   await asks(machine, "PCR 7 changed");

@@ -182,7 +182,7 @@ labTest("with PCRs, check proves the image whether or not the TPM is shut", asyn
     [kexec, /FAILED +tpm: a reboot goes through kexec/],
   ]);
   await host.sh("rm /sbin/kexec");
-  await tpm.tools(`tpm2_pcrextend 7:sha256=${"1".repeat(64)}`);
+  await tpm.extend(7);
   await expectVerdicts(host, [["", /FAILED +tpm \S+: cannot unseal the keys: PCR 7 changed/]]);
 
   // What was sealed while the TPM was shut opens after a reset.

@@ -59,8 +59,12 @@ export class Tpm {
     );
     this.#relay = host.start([BUN, "/project/test/rig/tpm-relay.ts", this.directory]);
     await this.#relay.sees("ready");
-    await this.tools(`tpm2_pcrextend 7:sha256=${SEPARATOR}`);
+    await this.extend(7, SEPARATOR);
     return this;
+  }
+
+  extend(pcr: number, digest = "1".repeat(64)) {
+    return this.tools(`tpm2_pcrextend ${pcr}:sha256=${digest}`);
   }
 
   /** Runs a script of tpm2-tools. */

@@ -1,4 +1,5 @@
 /** The router and the servers around a random machine. Its eth0 is on "lan", its eth1 on "other". */
+import { isBundle } from "../../src/volumes/bundle";
 import { type Host, type Lab, SECRET } from "../rig";
 import { sharesOf } from "../rig/shares";
 import type { Recipe } from "./recipe";
@@ -48,17 +49,15 @@ async function sectionsOf(lab: Lab, recipe: Recipe) {
   // `enroll` makes the bundle itself.
   await dealer.write("/tmp/root", KEYS[recipe.key]);
   await dealer.write("/tmp/data", DATA_KEY);
-  const isBundle = secret.startsWith("mandos-unlock-bundle");
-  const volumes = isBundle ? ["--volume=root=/tmp/root", "--volume=data=/tmp/data"] : [];
-  const [first, second, third] = await sharesOf(lab, dealer, secret, 2, 3, ...volumes);
-  const [, stranger] = await sharesOf(lab, dealer, secret, 2, 3, ...volumes);
-  const others = {
-    all: [second, third],
-    two: [third],
-    one: [],
-    twins: [first],
-    "another enrolment's": [stranger],
-  }[shares];
+  const volumes = isBundle(Buffer.from(secret))
+    ? ["--volume=root=/tmp/root", "--volume=data=/tmp/data"]
+    : [];
+  const deal = () => sharesOf(lab, dealer, secret, 2, 3, ...volumes);
+  const [first, ...rest] = await deal();
+  const others =
+    shares === "another enrolment's"
+      ? [(await deal())[1]]
+      : { all: rest, two: [rest[1]], one: [], twins: [first] }[shares];
   return [[first, ...lines].join("\n"), ...others];
 }
 
