@@ -112,23 +112,29 @@ bootTest("tpm: the keyscript unseals, and the scripts shut the TPM after it", as
 });
 
 bootTest("tpm: dracut unseals, shuts the TPM, and asks with another", async (lab) => {
-  const { guest, tpm } = await prepared(lab, "tpm-pcrs = 7", DRACUT);
+  // On a busy host the NIC's driver comes late, which is not what this is about.
+  const { guest, tpm } = await prepared(lab, "tpm-pcrs = 7\ndelay = 60", DRACUT);
   let machine = await guest.boot({ qemu: await tpm.chip("crb") });
   await unlocks(machine);
   expect(await isShut(machine)).toBe(true);
   await machine.stop();
 
-  const append = "rd.break=pre-mount SYSTEMD_SULOGIN_FORCE=1";
-  machine = await guest.boot({ qemu: await tpm.chip(), append });
-  await machine.sees("Press Enter");
-  // sulogin drops what is typed just after its prompt.
-  await until("the rescue shell", () => {
-    machine.type("");
-    return machine.sees("# ", 3000).catch(() => false);
-  });
-  expect(await machine.sh("ls -l /proc/*/exe 2>/dev/null | grep -c mandos || true")).toEndWith("0");
-  expect(await isShut(machine)).toBe(true);
-  await machine.stop();
+  // Before the agent has started, and after.
+  for (const stage of ["pre-trigger", "pre-mount"]) {
+    const append = `rd.break=${stage} SYSTEMD_SULOGIN_FORCE=1`;
+    machine = await guest.boot({ qemu: await tpm.chip(), append });
+    await machine.sees("Press Enter");
+    // sulogin drops what is typed just after its prompt.
+    await until("the rescue shell", () => {
+      machine.type("");
+      return machine.sees("# ", 3000).catch(() => false);
+    });
+    expect(await machine.sh("ls -l /proc/*/exe 2>/dev/null | grep -c mandos || true")).toMatch(
+      /(^|\D)0$/,
+    );
+    expect(await isShut(machine)).toBe(true);
+    await machine.stop();
+  }
   await asks(
     await guest.boot({ qemu: await (await Tpm.create(lab)).chip() }),
     ANOTHER,
