@@ -3,13 +3,16 @@ import { expect, labTest, QUICK, SECRET } from "../rig";
 import { emptyDisk, luks, swapDisk } from "../rig/disks";
 import { DRACUT_PACKAGES, Guest, ROOT_CRYPTTAB } from "../rig/guest";
 import {
+  attachDisks,
   check,
   DISKS_UNIT,
   edited,
   expectVerdicts,
+  ROOT_OPTION,
   rebuilt,
   runningMachine,
   SETTINGS,
+  setKernelOptions,
   withCrypttab,
   withOptions,
 } from "../rig/running";
@@ -355,5 +358,37 @@ labTest(
     expect(await host.sh("sha256sum /boot/initrd.img-*")).toBe(before);
     await host.sh(OLD_CPU);
     expect(await guest.build()).toContain("this CPU lacks SSE4.2");
+  },
+);
+
+labTest(
+  "under systemd-networkd, a link with a fixed address has no link-local one",
+  async (lab) => {
+    const [guest] = await Promise.all([
+      Guest.create(lab, {
+        suite: "trixie",
+        layers: [DRACUT_PACKAGES],
+        crypttab: "root /dev/disk/by-label/vault none luks,x-initrd.attach",
+        dracut: "--install /etc/crypttab --add systemd-networkd",
+      }),
+      lab.server({ secret: SECRET }),
+    ]);
+    const { host } = guest;
+    await attachDisks(host, [luks("vault", SECRET)]);
+    await guest.build();
+    await lab.plug(host, "eth0", { up: true });
+    await host.sh("ip address add 192.0.2.2/24 dev eth0");
+    const checkWith = async (ip: string) => {
+      await setKernelOptions(host, `${ROOT_OPTION} net.ifnames=0 rd.neednet=1 ip=${ip}`);
+      return check(host);
+    };
+    const fixed = "192.0.2.2:::255.255.255.0::eth0:off";
+    expect((await checkWith("dhcp")).status).toBe(0);
+    expect(await checkWith(fixed)).toMatchObject({
+      status: 1,
+      log: expect.stringContaining("gives eth0 no IPv6 link-local address"),
+    });
+    await lab.server({ secret: SECRET, addresses: ["192.0.2.1/24"] });
+    expect((await checkWith(`${fixed} mandos=connect:192.0.2.1:9601`)).status).toBe(0);
   },
 );

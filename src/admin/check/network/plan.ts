@@ -46,6 +46,20 @@ function ipOptions(stage: Stage, { settings, variables }: Reading, options: stri
   return isWanted ? [given.at(-1) ?? variables.IP].flatMap(parse) : [];
 }
 
+/**
+ * The links, with "" for all, on which the image's systemd-networkd allows neither a link-local
+ * address nor a router's advertisement. Newer versions do that for a fixed address in ip=.
+ */
+function bareLinks(stage: Stage, options: string[]): string[] {
+  const generator = stage.read("/lib/systemd/systemd-network-generator");
+  if (!stage.has("/lib/systemd/systemd-networkd") || !generator?.includes("LinkLocalAddressing"))
+    return [];
+  return valuesOf(options, "ip").flatMap((text: string): string | [] => {
+    const ip = parseIpOption(text, "");
+    return ip?.fixed ? ip.device : [];
+  });
+}
+
 function generalDoubts(stage: Stage, { settings: { timeout } }: Reading): Doubt[] {
   const stock: string[] = Object.values(STOCK_HOOKS);
   const hooks = stage
@@ -149,6 +163,8 @@ export async function planNetwork(
     !switchOf(options, "ipv6.disable") &&
     !switchOf(options, "ipv6.disable_ipv6") &&
     !options.some((word: string): boolean => IPV6_OFF_BY_SYSCTL.test(word));
+  const bare = bareLinks(stage, options);
+  const isBare = (name: string): boolean => bare.includes(name) || bare.includes("");
   const general = generalDoubts(stage, reading);
   const running = all.filter((link: Link): boolean => link.master === 0 && !!asUsable(link));
   const leaseCount = running.filter(
@@ -163,7 +179,7 @@ export async function planNetwork(
   ): HeldLink => ({
     index: link.index,
     name,
-    linkLocal: hasIpv6 ? asUsable(link)?.linkLocal : undefined,
+    linkLocal: hasIpv6 && !isBare(name) ? asUsable(link)?.linkLocal : undefined,
     hasIpv4: sources.some(({ address }: Source): boolean => !isIpv6(address)),
     // Over IPv6 the boot asks from its link-local address, so no other may stand in for that.
     subnets: sources.filter(
@@ -197,7 +213,7 @@ export async function planNetwork(
         ports: leg.ports,
         doubts: [...general, ...doubts],
       };
-      return [hold(link, one.name, [...own, ...advertised(link)], rest)];
+      return [hold(link, one.name, [...own, ...(isBare(one.name) ? [] : advertised(link))], rest)];
     });
   };
 
@@ -232,6 +248,13 @@ export async function planNetwork(
   }
   for (const { name, linkLocal, isChosen: isUsed } of hasIpv6 ? links : []) {
     if (linkLocal || !isUsed) continue;
+    if (isBare(name)) {
+      obstacles.push({
+        cause: `with a fixed address in ip=, systemd-networkd gives ${name} no IPv6 link-local address`,
+        remedy: "name each server by an address that the fixed one reaches, or take ip= out",
+      });
+      continue;
+    }
     const cause = `the boot would look for servers on ${name} by IPv6, which is off there now`;
     obstacles.push({
       cause,
