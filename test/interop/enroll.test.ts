@@ -1,5 +1,5 @@
 /** `keygen` and `enroll`, in both directions with Debian's programs. */
-import { BINARY, expect, type Host, labTest, QUICK, SECRET } from "../rig";
+import { BINARY, expect, type Host, labTest, QUICK, SECRET, until } from "../rig";
 import { FAST_KDF } from "../rig/disks";
 
 const THEIR_CLIENT = "/usr/lib/x86_64-linux-gnu/mandos/plugins.d/mandos-client";
@@ -278,14 +278,23 @@ labTest(
         expect.stringContaining(cause),
       ]);
     }
-    const ask = () =>
-      host.start(["script", "-qec", `${BINARY} enroll --device /tmp/disk`, "/dev/null"]);
-    const interrupted = ask();
-    await interrupted.sees("Enter any existing passphrase");
+    const ask = async () => {
+      const run = host.start([
+        "script",
+        "-qec",
+        `${BINARY} enroll --device /tmp/disk`,
+        "/dev/null",
+      ]);
+      await run.sees("Enter any existing passphrase");
+      // cryptsetup shows its prompt before it turns the echo off, and discards what came in between.
+      const modes = () => host.sh("stty -a -F /proc/$(pgrep -nx cryptsetup)/fd/0");
+      await until("the echo to be off", async () => /\s-echo\s/.test(await modes()));
+      return run;
+    };
+    const interrupted = await ask();
     interrupted.type("\x03");
     expect([await interrupted.status, await host.sh("sha256sum /tmp/disk")]).toEqual([130, before]);
-    const typed = ask();
-    await typed.sees("Enter any existing passphrase");
+    const typed = await ask();
     typed.type("old\n");
     expect(await typed.text()).toContain("secret =");
 
