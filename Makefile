@@ -112,7 +112,7 @@ fuzz: $(MODULES) ## the property tests with fresh seeds, for FUZZ_MINUTES
 	$(BUN) scripts/fuzz.ts $(FUZZ_MINUTES)
 
 soak: rig build $(DEB) ## check and then boot MACHINES random machines, from SEED on (root)
-	$(BUN) test/soak/main.ts $(SEED) $(MACHINES)
+	$(BUN) test/soak/main.ts $(SEED) $(MACHINES) '$(value T)'
 
 bench: rig deb ## ratios to Debian's programs; T=word picks a part (root)
 	$(BUN) bench/main.ts $(T)

@@ -8,13 +8,19 @@ import { rogueServer } from "../test/rig/rogue";
 import { against, median, megabytes, table } from "./table";
 
 export const THEIRS = "/usr/lib/x86_64-linux-gnu/mandos/plugins.d/mandos-client";
-const ROUNDS = 15;
+export const ROUNDS = 15;
 
 /** Timed inside the host, so that entering it does not count. */
-async function milliseconds(host: Host, command: string[]) {
-  const script = `start=$EPOCHREALTIME; secret=$("$@"); end=$EPOCHREALTIME
-    [ "$secret" = '${SECRET}' ] && echo $((\${end/./} - \${start/./}))`;
-  return Number(await host.start(["bash", "-c", script, "-", ...command]).text()) / 1000;
+export async function milliseconds(
+  host: Host,
+  command: string[],
+  secret = SECRET,
+  input = "/dev/null",
+) {
+  const script = `start=$EPOCHREALTIME; secret=$("$@" <${input}); end=$EPOCHREALTIME
+    [ "$secret" = "$(cat)" ] && echo $((\${end/./} - \${start/./}))`;
+  const run = host.start(["bash", "-c", script, "-", ...command], { input: secret });
+  return Number(await run.text()) / 1000;
 }
 
 function pss(pid: number): number {

@@ -3,8 +3,15 @@ import { benchBoot } from "./boot";
 import { benchClient } from "./client";
 import { benchNetwork } from "./network";
 import { benchServer } from "./server";
+import { benchTang } from "./tang";
 
-const PARTS = { client: benchClient, network: benchNetwork, boot: benchBoot, server: benchServer };
+const PARTS = {
+  client: benchClient,
+  tang: benchTang,
+  network: benchNetwork,
+  boot: benchBoot,
+  server: benchServer,
+};
 const picked = Object.entries(PARTS).filter(([name]) => name.includes(process.argv[2] ?? ""));
 if (picked.length === 0) throw new Error(`the parts are ${Object.keys(PARTS).join(", ")}`);
 

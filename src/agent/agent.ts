@@ -1,13 +1,13 @@
 /** Brings prompts and secrets together: it fetches while one lacks a key, and answers when it has one. */
 import { Bell, onAbort } from "../base/wait";
-import type { KeyFiles } from "../keys/files";
+import type { Means } from "../supervisor/means";
 import { Narrator } from "../supervisor/narrator";
-import { narrated, type Reach, type SessionSettings, supervise } from "../supervisor/session";
+import { type Reach, Session, type SessionSettings } from "../supervisor/session";
 import type { Source } from "../supervisor/source";
 import { Answerer } from "./answerer";
 import type { Witness } from "./last-boot";
 import { Plugins } from "./plugins";
-import type { Asker } from "./prompt";
+import type { Asker, Prompt } from "./prompt";
 import { Wallet } from "./wallet";
 
 /** No event tells us of a new askpass process. */
@@ -26,7 +26,7 @@ export interface AgentSettings {
 export async function runAgent(
   { askers, reach, isEager, witness }: AgentSettings,
   settings: SessionSettings,
-  keys: KeyFiles,
+  means: Means,
   signal: AbortSignal,
 ): Promise<void> {
   const isDone = (): boolean => askers.every((asker: Asker): boolean => asker.isDone());
@@ -43,7 +43,19 @@ export async function runAgent(
     deliveries++;
     news.ring();
   };
-  const supervisor = supervise(settings, keys, reach, narrated(narrator, deliver));
+  const session = new Session(settings, means, reach, narrator, deliver);
+  const { supervisor } = session;
+  const bound = new Set<string>();
+  /** A disk may come late, so its header is read only when it asks. */
+  const askTang = async ({ id, volume }: Prompt): Promise<void> => {
+    if (!means.clevis || !volume.header || bound.has(id) || bound.has(volume.name)) return;
+    const found = await (await import("../volumes/clevis/bindings")).readBindings(
+      volume,
+      ending.signal,
+    );
+    bound.add(found.bindings.length > 0 ? volume.name : id);
+    await session.recover(found);
+  };
   const plugins = new Plugins();
   const want = (wanted: boolean): void => {
     supervisor.want(wanted);
@@ -57,7 +69,9 @@ export async function runAgent(
       let isStarving = false;
       for (const asker of askers) {
         for (const prompt of await asker.prompts(ending.signal)) {
-          if (!(await answerer.serve(prompt, ending.signal))) isStarving = true;
+          if (await answerer.serve(prompt, ending.signal)) continue;
+          isStarving = true;
+          await askTang(prompt);
         }
       }
       want(isStarving || (isEager && wallet.isEmpty));

@@ -1,4 +1,4 @@
-/** Answers prompts from the wallet: once for each volume, and never with its last try. */
+/** Answers prompts from the wallet: once for each volume as a rule, and never with its last try. */
 import { explain } from "../base/errors";
 import { say } from "../base/log";
 import { onAbort } from "../base/wait";
@@ -17,6 +17,7 @@ export class Answerer {
   /** Prompts that we are done with, and the series in which we have spent our try. */
   readonly #settled = new Set<string>();
   readonly #spent = new Set<string>();
+  readonly #retried = new Set<string>();
   readonly #said = new Set<string>();
 
   constructor(wallet: Wallet, witness: Witness | undefined) {
@@ -31,7 +32,10 @@ export class Answerer {
     if (this.#spent.has(prompt.series)) {
       // Whatever our own test said, the volume has rejected that key.
       this.#witness?.askedAgain(name);
-      return this.#leave(prompt, "it asks again after our answer");
+      if (!prompt.isContested || this.#retried.has(prompt.series))
+        return this.#leave(prompt, "it asks again after our answer");
+      this.#retried.add(prompt.series);
+      this.#spent.delete(prompt.series);
     }
     if (prompt.bar) return this.#leave(prompt, explain(prompt.bar));
 

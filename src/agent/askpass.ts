@@ -8,6 +8,9 @@ import { termsInEnvironment } from "./terms";
 
 export const IMAGE_CRYPTTAB = "/cryptroot/crypttab";
 
+/** Left by the boot script of clevis-initramfs. */
+const CLEVIS_AT_WORK = "/run/clevis.pid";
+
 const answered = new Set<string>();
 
 /** As `Asker.shown`. askpass ends its line only as it ends. */
@@ -26,6 +29,7 @@ function promptOf(pid: string): Prompt[] {
       id: `askpass ${pid}`,
       ...terms,
       series: terms.volume.name,
+      isContested: existsSync(CLEVIS_AT_WORK),
       isOpen: (): boolean => runs(pid, "askpass"),
       async answer(key: Buffer): Promise<void> {
         // Going through this process's own descriptor fails once it has ended, so a key cannot

@@ -47,7 +47,8 @@ export function describeUnlock({ volume, from, seconds, isProven }: Unlock): str
 
 /** All in an image and its kernel options that decides how a server is reached, as one text. */
 export async function wayOf(settings: SessionSettings): Promise<string> {
-  const { servers, connect, interfaces, timeout, configureIp, hookDirectory } = settings;
+  const { servers, connect, interfaces, timeout, configureIp, hookDirectory, luksrku, clevis } =
+    settings;
   const hooks: string[] = [];
   for (const name of hookFiles(hookDirectory)) {
     // A hook may hold a key of its own.
@@ -74,6 +75,8 @@ export async function wayOf(settings: SessionSettings): Promise<string> {
     options,
     ip,
     others,
+    luksrku: luksrku && { ...luksrku, path: undefined },
+    clevis: clevis || undefined,
   });
 }
 

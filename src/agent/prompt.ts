@@ -6,6 +6,8 @@ export interface Prompt extends Terms {
   id: string;
   /** The same for all the questions of one attempt to open the volume. We answer one of them. */
   series: string;
+  /** Another program answers through the same pipe, and may have spoilt our answer with its own. */
+  isContested?: boolean;
   isOpen(): boolean;
   /** Throws, with the cause, when the key cannot be handed over. `isFromBundle`: others have other keys. */
   answer(key: Buffer, signal: AbortSignal, isFromBundle: boolean): Promise<void>;

@@ -4,9 +4,9 @@
  */
 import { Fault } from "../base/errors";
 import { listIfPresent } from "../base/files";
-import { keyFor } from "../volumes/bundle";
+import { goesByUuid, keyFor } from "../volumes/bundle";
 import { type CrypttabEntry, parseOptions } from "../volumes/crypttab";
-import { luksVolume } from "../volumes/luks";
+import { luksVolume, uuidOf } from "../volumes/luks";
 import type { Trial, Volume } from "../volumes/volume";
 import { zfsVolume } from "../volumes/zfs";
 
@@ -138,7 +138,11 @@ export async function assess(
 ): Promise<Assessment> {
   let key: Buffer;
   try {
-    key = keyFor(secret, volume.name);
+    key = keyFor(
+      secret,
+      volume.name,
+      goesByUuid(secret) ? await uuidOf(volume, signal) : undefined,
+    );
   } catch (fault) {
     return { verdict: "unusable", fault };
   }

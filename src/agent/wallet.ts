@@ -28,6 +28,8 @@ const hasOpened = ({ assessments }: Held): boolean =>
 
 export class Wallet {
   readonly #held: Held[] = [];
+  /** Each is for one volume, and comes only once. No stranger can add to them. */
+  readonly #bound: Held[] = [];
   readonly #remark: (topic: string, line: string) => void;
 
   constructor(remark: (topic: string, line: string) => void) {
@@ -35,12 +37,15 @@ export class Wallet {
   }
 
   get isEmpty(): boolean {
-    return this.#held.length === 0;
+    return this.#held.length + this.#bound.length === 0;
   }
 
   add(source: Source, secret: Buffer): void {
-    if (this.#held.some((held: Held): boolean => held.secret.equals(secret))) return;
-    this.#held.push({ source, secret: Buffer.from(secret), assessments: new Map() });
+    const list = source.volume === undefined ? this.#held : this.#bound;
+    const isSame = (held: Held): boolean =>
+      held.secret.equals(secret) && held.source.volume === source.volume;
+    if (list.some(isSame)) return;
+    list.push({ source, secret: Buffer.from(secret), assessments: new Map() });
     const total = (): number =>
       this.#held.reduce((sum: number, held: Held): number => sum + held.secret.length, 0);
     while (this.#held.length > MAX_SECRETS || total() > MAX_TOTAL_LENGTH) {
@@ -56,9 +61,10 @@ export class Wallet {
   async keyFor(terms: Terms, signal: AbortSignal): Promise<Choice | undefined> {
     const { name } = terms.volume;
     let untested: Choice | undefined;
-    for (const { source, secret, assessments } of this.#held.toSorted(
-      (a: Held, b: Held): number => +hasOpened(b) - +hasOpened(a),
-    )) {
+    for (const { source, secret, assessments } of [
+      ...this.#bound.filter((held: Held): boolean => held.source.volume === name),
+      ...this.#held.toSorted((a: Held, b: Held): number => +hasOpened(b) - +hasOpened(a)),
+    ]) {
       const known = assessments.get(name);
       const found = known ?? (await assess(secret, terms, signal));
       if (signal.aborted) return undefined;

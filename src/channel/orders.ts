@@ -1,6 +1,8 @@
 /** What the supervisor tells the worker. */
 import type { KeyRole } from "../keys/files";
+import type { Database } from "../keys/luksrku";
 import type { ServerName } from "../linux/address";
+import type { TangRequest } from "../volumes/clevis/pin";
 import type { Place } from "./status";
 
 export interface Subnet {
@@ -26,12 +28,24 @@ export interface Links {
   areComing: boolean;
 }
 
+export interface LuksrkuJob {
+  database: Database;
+  /** With none, they are found by a broadcast to `port`. */
+  servers: ServerName[];
+  port: number;
+  /** In seconds. */
+  timeout: number | undefined;
+}
+
 export interface Job {
-  /** In base64. Without keys the worker only discovers. */
+  /** For Mandos, in base64. Without them the worker at most discovers its servers. */
   keys: Record<KeyRole, { path: string; data: string }> | undefined;
   servers: ServerName[];
   discover: boolean;
   priority: string;
+  luksrku: LuksrkuJob | undefined;
+  /** Requests for Tang servers may follow. */
+  clevis: boolean;
   retryMs: number;
   /** Each server is asked at one address only, unless that fails. */
   once: boolean;
@@ -43,7 +57,7 @@ export interface Job {
 
 /** What /etc/hosts and /etc/resolv.conf say, since the worker can read no file. */
 export interface NameService {
-  /** Only for the names of the job's servers. */
+  /** Only for the names of the servers that are to be asked. */
   hosts: { name: string; address: string }[];
   servers: Place[];
   search: string[];
@@ -65,6 +79,8 @@ export type Order =
   | ({ type: "start"; job: Job; wanted: boolean; suspects: Suspect[] } & Links)
   | ({ type: "links" } & Links)
   | { type: "names"; names: NameService }
+  /** All that Tang servers are to be asked from now on. */
+  | { type: "tang"; requests: TangRequest[] }
   | { type: "want"; wanted: boolean }
   /** `isOnlyRoute`: there was no other, so ours takes all that is sent to the address. */
   | { type: "leased"; id: number; isOnlyRoute: boolean }

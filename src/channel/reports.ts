@@ -1,6 +1,13 @@
 /** Checks what the worker sends. It has parsed hostile bytes, so root takes nothing on trust. */
 import { canonicalAddress, isHost, isIpv6, isNeighbourly } from "../linux/address";
-import { type Place, SERVER_STATES, type ServerState, type ServerStatus } from "./status";
+import {
+  type Place,
+  PROTOCOLS,
+  type ProtocolName,
+  SERVER_STATES,
+  type ServerState,
+  type ServerStatus,
+} from "./status";
 
 export type Report =
   | { type: "ready"; keyId: string }
@@ -55,7 +62,11 @@ export function checkReport(message: unknown): Report {
     return { type, id: number("id"), address, link: number("link") };
   }
   const state = SERVER_STATES.find((known: ServerState): boolean => known === fields.get("state"));
-  if (type !== "status" || !state) throw new Error("unknown report");
-  const [name, detail] = [text("name"), text("detail")];
-  return { type, ...place(), name, state, detail, milliseconds: number("milliseconds") };
+  const protocol = PROTOCOLS.find(
+    (known: ProtocolName): boolean => known === fields.get("protocol"),
+  );
+  if (type !== "status" || !state || !protocol) throw new Error("unknown report");
+  const [name, detail, request] = [text("name"), text("detail"), text("request")];
+  const milliseconds = number("milliseconds");
+  return { type, ...place(), protocol, request, name, state, detail, milliseconds };
 }

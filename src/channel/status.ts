@@ -13,6 +13,17 @@ export const SERVER_STATES = [
 
 export type ServerState = (typeof SERVER_STATES)[number];
 
+export const PROTOCOLS = ["mandos", "luksrku", "tang"] as const;
+
+export type ProtocolName = (typeof PROTOCOLS)[number];
+
+/** What a server is being asked. */
+export interface Errand {
+  protocol: ProtocolName;
+  /** The ID of a request to Tang. Otherwise empty. */
+  request: string;
+}
+
 export interface Place {
   /** An IP address. In a status, also a host name that has not led to one. */
   address: string;
@@ -26,7 +37,7 @@ export function keyOf({ address, link, port }: Place): string {
   return `${address} ${link} ${port}`;
 }
 
-export interface ServerStatus extends Place {
+export interface ServerStatus extends Place, Errand {
   /** What it announced itself as, or what the user called it. */
   name: string;
   state: ServerState;

@@ -10,7 +10,7 @@ import { newCommand, parse } from "../base/command";
 import { Exit } from "../base/errors";
 import { untilSignalled, withTimeout } from "../base/lifetime";
 import { inInitramfs } from "../linux/initramfs";
-import { readBootKeys } from "../supervisor/boot-keys";
+import { gatherMeans } from "../supervisor/means";
 import { addClientFlags, loadSettings } from "./flags";
 
 const EPILOGUE = `Outside an initramfs it answers systemd's questions, uses the network as it
@@ -24,7 +24,7 @@ const SIGTERM_STATUS = 143;
 export async function main(args: string[]): Promise<number> {
   const command = newCommand(
     "mandos-unlock agent",
-    "Answers the passphrase prompts of encrypted disks with secrets from Mandos servers.",
+    "Answers the passphrase prompts of encrypted disks with secrets from Mandos, luksrku or Tang servers.",
     EPILOGUE,
   );
   const given = addClientFlags(command);
@@ -38,9 +38,9 @@ export async function main(args: string[]): Promise<number> {
   const settings = loadSettings(given);
   if (settings.isOff) return Exit.ok;
   const { signal } = withTimeout(untilSignalled(), settings.timeout);
-  const keys = await readBootKeys(settings.keys, "only", signal);
-  if (keys)
-    await runAgent({ ...agent, witness: await witnessOfBoot(settings) }, settings, keys, signal);
+  const means = await gatherMeans(settings, "only", signal);
+  if (means)
+    await runAgent({ ...agent, witness: await witnessOfBoot(settings) }, settings, means, signal);
   // SIGTERM is how the boot tells us that it needs us no more.
   if (signal.aborted && signal.reason?.status !== SIGTERM_STATUS) throw signal.reason;
   return Exit.ok;

@@ -16,7 +16,8 @@ const EPILOGUE = `It unpacks each image that the boot loader offers, and runs th
 binary over the links and addresses that the boot will have, up to testing the
 key on each volume. Nothing on the running system changes, and no secret is
 shown. Each server is really asked, which may ask someone for approval.
---timeout bounds the wait for servers (default: 12).
+--timeout bounds the wait for servers (default: 12, or 30 with a luksrku
+broadcast).
 
 Exit status 0 means that this machine will unlock, and 1 that this is not proven.
 
@@ -28,7 +29,7 @@ Examples:
 /** The client's other flags are accepted, and change nothing here. */
 const SHOWN: string[] = [
   ...["connect", "server", "interface", "keydir", ...KEY_SETTINGS],
-  ...["priority", "timeout", "require-signature", "debug"],
+  ...["luksrku", "luksrku-server", "priority", "timeout", "require-signature", "debug"],
 ];
 
 export async function main(args: string[]): Promise<number> {

@@ -3,16 +3,13 @@
 import type { Asker } from "../agent/prompt";
 import { type Terms, termsInEnvironment } from "../agent/terms";
 import { newCommand, parse } from "../base/command";
-import { causeOf, Exit, explain, Fatal } from "../base/errors";
+import { causeOf, Exit, Fatal } from "../base/errors";
 import { writeAll } from "../base/files";
 import { untilSignalled, withTimeout } from "../base/lifetime";
 import { print } from "../base/log";
-import { readBootKeys } from "../supervisor/boot-keys";
-import { Narrator } from "../supervisor/narrator";
-import { narrated, supervise } from "../supervisor/session";
-import type { Source } from "../supervisor/source";
-import { keyFor } from "../volumes/bundle";
-import { addClientFlags, type Given, type Loaded, loadSettings } from "./flags";
+import { gatherMeans } from "../supervisor/means";
+import { fetchOnce } from "./fetch";
+import { addClientFlags, type Given, loadSettings } from "./flags";
 
 const USAGE = "[options] [KEY-FIELD]\n       mandos-unlock COMMAND [options]";
 
@@ -29,29 +26,11 @@ const EPILOGUE = `Commands, each with its own --help:
 Examples:
   mandos-unlock --connect '[fe80::1%eth0]:9601' | wc -c
   mandos-unlock --timeout 30 --volume data | cryptsetup open --key-file=- /dev/sdb data
+  mandos-unlock --luksrku /etc/luksrku-client.bin --volume data | wc -c
+  mandos-unlock --clevis /dev/sdb | wc -c
 
 Exit status: 0 done, 1 failure, 2 bad flag or setting, 3 bad keys, 4 time-out,
 128+N signal N.`;
-
-async function fetchOnce(settings: Loaded, volume: string | undefined): Promise<Buffer> {
-  const lifetime = withTimeout(untilSignalled(), settings.timeout);
-  const keys = await readBootKeys(settings.keys, "one of several", lifetime.signal);
-  if (!keys) throw lifetime.signal.reason;
-  const narrator = new Narrator();
-  let key: Buffer | undefined;
-  const deliver = ({ label: server }: Source, secret: Buffer): void => {
-    try {
-      key = keyFor(secret, volume);
-      lifetime.abort();
-    } catch (error) {
-      const what = volume === undefined ? "needs --volume NAME" : `has no key for ${volume}`;
-      narrator.remark(`${server} bundle`, `the secret from ${server} ${what}: ${explain(error)}`);
-    }
-  };
-  await supervise(settings, keys, "boot", narrated(narrator, deliver)).run(lifetime.signal);
-  if (!key) throw lifetime.signal.reason;
-  return key;
-}
 
 async function fetchAsKeyscript(given: Given, terms: Terms): Promise<Buffer> {
   const { raceWithPrompt } = await import("../agent/keyscript");
@@ -64,12 +43,12 @@ async function fetchAsKeyscript(given: Given, terms: Terms): Promise<Buffer> {
     if (settings.isOff) return;
     const { signal } = withTimeout(over, settings.timeout);
     const witness = await witnessOfBoot(settings);
-    const keys = await readBootKeys(settings.keys, "one of several", signal);
-    if (keys)
+    const means = await gatherMeans(settings, "one of several", signal);
+    if (means)
       await runAgent(
         { askers: [asker], reach: "boot", isEager: true, witness },
         settings,
-        keys,
+        means,
         signal,
       );
     if (!over.aborted) throw signal.reason;
@@ -82,19 +61,20 @@ async function fetchAsKeyscript(given: Given, terms: Terms): Promise<Buffer> {
 export async function main(args: string[]): Promise<number> {
   const command = newCommand(
     "mandos-unlock",
-    "Fetches this machine's secret from a Mandos server and writes it to stdout.",
+    "Fetches this machine's secret from a Mandos, luksrku or Tang server and writes it to stdout.",
     EPILOGUE,
   )
     .usage(USAGE)
     .argument("[KEY-FIELD]", "crypttab's third field, which a keyscript is given; ignored");
   const given = addClientFlags(command);
   command
-    .option("--volume <NAME>", "take this volume's key from a bundle")
+    .option("--volume <NAME>", "take this volume's key from a bundle, or from luksrku")
+    .option("--clevis <DEV>", "recover this LUKS2 volume's passphrase from Tang servers")
     .option("--usage", "show a short usage message");
   const terms = termsInEnvironment(process.env);
   // cryptsetup passes the field as it stands, even if it looks like a flag.
   parse(command, terms && args.length === 1 && args[0] === process.env.CRYPTTAB_KEY ? [] : args);
-  const options = command.opts<{ volume?: string; usage?: boolean }>();
+  const options = command.opts<{ volume?: string; clevis?: string; usage?: boolean }>();
   if (options.usage) {
     const flags = command.options.map(
       ({ flags: text }: { flags: string }): string => `[${text.replace(", ", "|")}]`,
@@ -114,7 +94,7 @@ export async function main(args: string[]): Promise<number> {
         ...terms,
         volume: { ...terms.volume, name: options.volume ?? terms.volume.name },
       })
-    : await fetchOnce(loadSettings(given), options.volume);
+    : await fetchOnce(given, options);
   try {
     writeAll(1, secret);
   } catch (error) {

@@ -39,14 +39,15 @@ export async function main(args: string[]): Promise<number> {
   );
   const given = addClientFlags(command, ["interface", "timeout", "debug"]);
   const { json } = parse(command.option("--json", "print JSON"), args).opts<{ json?: boolean }>();
-  const settings = { ...loadSettings(given), connect: undefined, servers: [] };
+  const settings = {
+    ...loadSettings(given),
+    connect: undefined,
+    servers: [],
+    luksrku: undefined,
+    clevis: false,
+  };
   const limitMs = (settings.timeout ?? DEFAULT_TIMEOUT_S) * 1000;
-  const { servers, links, linkProblem } = await survey(
-    settings,
-    undefined,
-    limitMs,
-    untilSignalled(),
-  );
+  const { servers, links, linkProblem } = await survey(settings, {}, limitMs, untilSignalled());
   const found = servers.map(listed);
   if (json) printJson({ links, servers: found });
   for (const name of json ? [] : links) {

@@ -1,5 +1,6 @@
 /** The client's flags, and the settings that they lead to. */
 import { type Command, Option } from "commander";
+import { Exit, Fatal } from "../base/errors";
 import { say, setDebug } from "../base/log";
 import { inInitramfs } from "../linux/initramfs";
 import { readSettings, SETTINGS_FILE } from "../settings/file";
@@ -67,6 +68,8 @@ export function loadSettings({ flags, settingsFile }: Given): Loaded {
   const settings = resolve(
     overlay(kernel ? withKernelOptions(file, kernel, process.env.DEVICE) : file, flags),
   );
+  if (!settings.luksrku && flags.some(({ name }: Entry): boolean => name === "luksrku-server"))
+    throw new Fatal("--luksrku-server needs a database", Exit.usage, "name it with --luksrku");
   setDebug(settings.debug);
   return { ...settings, configureIp: kernel?.configureIp, isOff: kernel?.off ?? false };
 }

@@ -8,14 +8,16 @@ import { chmodSync, chownSync, existsSync, mkdirSync, rmSync, writeFileSync } fr
 import { dirname } from "node:path";
 import { exposureWarning, noteImage } from "../admin/image/exposure";
 import { manualVolumes } from "../admin/image/manual-volumes";
+import { faultOfUnlisted, settingsWarnings, unlistedVolumes } from "../admin/image/other-protocols";
 import { hostEntries, type ImageFile, planImage } from "../admin/image/plan";
 import { sealedKeysFile, tpmDrivers } from "../admin/image/sealing";
 import { areImagesHeld } from "../admin/setup/record";
 import { Exit, explain, Fatal } from "../base/errors";
 import { print, say } from "../base/log";
 import { run } from "../base/programs";
-import { holdsKeys, keyDirectory, readKeyFiles } from "../keys/files";
+import { expectsKeys, keyDirectory, readKeyFiles } from "../keys/files";
 import { loadKeys } from "../keys/load";
+import { readDatabase } from "../keys/luksrku";
 import { PluginRunnerSettings } from "../settings/plugin-runner";
 import { resolve } from "../settings/table";
 import { type HookSettings, hookEnvironment } from "../supervisor/network/hooks";
@@ -60,12 +62,14 @@ export async function main([root]: string[]): Promise<number> {
   const entries = hostEntries(runner);
   const settings = resolve(entries);
   const directory = keyDirectory(settings.keys);
-  const isNamed = Object.values(settings.keys).some(
-    (path: string | undefined): boolean => path !== undefined,
-  );
-  const keys = isNamed || holdsKeys(directory) ? readKeyFiles(settings.keys) : undefined;
+  const keys = expectsKeys(settings.keys) ? readKeyFiles(settings.keys) : undefined;
   const keyId = keys && (await loadKeys(keys)).keyId;
-  if (!keys)
+  const database = settings.luksrku && readDatabase(settings.luksrku.path);
+  const unlisted = database ? await unlistedVolumes(database, new AbortController().signal) : [];
+  for (const fault of [...settingsWarnings(entries, settings), ...unlisted.map(faultOfUnlisted)])
+    say(`warning: ${explain(fault)}`);
+  const canUnlock = keys || database || settings.clevis;
+  if (!canUnlock)
     say(
       `warning: there are no keys in ${directory}, so this image will ask for the passphrase; run \`mandos-unlock setup\``,
     );
@@ -74,7 +78,7 @@ export async function main([root]: string[]): Promise<number> {
       "warning: --disable=mandos-client in plugin-runner.conf has no effect; boot with mandos=off",
     );
   }
-  for (const line of keys ? manualVolumes(root) : []) say(`warning: ${line}`);
+  for (const line of canUnlock ? manualVolumes(root) : []) say(`warning: ${line}`);
   const files = planImage(entries, runner, keys);
   if (keys && settings.sealing) {
     files.push(await sealedKeysFile(keys, settings.sealing.pcrs));

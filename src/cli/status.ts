@@ -1,5 +1,6 @@
 /** `mandos-unlock status`: what is set up here. It asks no server and changes nothing. */
 
+import type { LuksrkuStatus } from "../admin/setup/other-status";
 import {
   type ImageStatus,
   type MachineStatus,
@@ -13,6 +14,7 @@ import { Exit } from "../base/errors";
 import { untilSignalled } from "../base/lifetime";
 import { print, printJson } from "../base/log";
 import { printable } from "../base/text";
+import { SETTINGS_FILE } from "../settings/file";
 
 const EPILOGUE = `It proves nothing about the next boot; mandos-unlock check does that.
 
@@ -42,16 +44,43 @@ function volumeLine({ name, device, type, slots, problem, isNeeded }: VolumeStat
 const imageLine = ({ path, message, remedy }: ImageStatus): string =>
   `${path} ${message}${remedy ? ` -> ${remedy}` : ""}`;
 
+const toUse = (line: string): string =>
+  `to use it, put "${line}" into ${SETTINGS_FILE}, rebuild the images, and run mandos-unlock check`;
+
+function luksrkuLines({
+  path,
+  isUsed,
+  host,
+  volumes,
+  crypttabLines,
+  problem,
+}: LuksrkuStatus): string[] {
+  return [
+    problem ?? `${path}: host ${host}, with ${volumes.join(", ")}`,
+    ...(isUsed ? [] : [toUse(`luksrku = ${path}`)]),
+    ...crypttabLines.map((line: string): string => `add this line to /etc/crypttab: ${line}`),
+  ];
+}
+
+function clevisLines(status: MachineStatus): string[] {
+  const lines = status.volumes.flatMap(({ name, clevis }: VolumeStatus): string[] => {
+    const { slots = [], servers = [], problems = [] } = clevis ?? {};
+    const usable =
+      slots.length > 0 ? [`slot ${slots.join(", ")} is bound to ${servers.join(", ")}`] : [];
+    return [...usable, ...problems].map((line: string): string => `${name}: ${line}`);
+  });
+  if (lines.length === 0) return status.clevis ? ["no volume is bound; run clevis luks bind"] : [];
+  return status.clevis ? lines : [...lines, toUse("clevis = yes")];
+}
+
 function rows(status: MachineStatus): [heading: string, lines: string[], otherwise?: string][] {
   const { keyId, keydir, name, servers, lastBoot, isUnfinished, threshold, tpm } = status;
   const binding = tpm?.pcrs.length ? `, and bound to PCR ${tpm.pcrs.join(", ")}` : "";
   const unread = status.problems.length > 0 ? "cannot be read" : undefined;
+  const next =
+    status.clevis || status.luksrku?.isUsed ? "only Mandos needs them" : "run mandos-unlock setup";
   return [
-    [
-      "key ID",
-      keyId ? [`${keyId}, in ${keydir}`] : [],
-      unread ?? `none in ${keydir}; run mandos-unlock setup`,
-    ],
+    ["key ID", keyId ? [`${keyId}, in ${keydir}`] : [], unread ?? `none in ${keydir}; ${next}`],
     ["name", name ? [name] : []],
     ["sent to", servers],
     [
@@ -61,6 +90,8 @@ function rows(status: MachineStatus): [heading: string, lines: string[], otherwi
     ["tpm", tpm ? [`images are to hold the keys sealed${binding}`] : []],
     ["setup", isUnfinished ? ["is not finished; run mandos-unlock setup again"] : []],
     ["volume", status.volumes.map(volumeLine), "none is encrypted; name one with --device"],
+    ["luksrku", status.luksrku ? luksrkuLines(status.luksrku) : []],
+    ["clevis", clevisLines(status)],
     ["image", status.images.map(imageLine), "none in /boot"],
     [
       "last boot",

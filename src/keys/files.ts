@@ -60,6 +60,11 @@ export function holdsKeys(directory: string): boolean {
   });
 }
 
+/** Whether there are keys, or some were named and so should be there. */
+export function expectsKeys(locations: KeyLocations): boolean {
+  return Object.values(locations).some(Boolean) || holdsKeys(keyDirectory(locations));
+}
+
 export function keyDirectory(locations: KeyLocations): string {
   return locations.keydir ?? KEY_DIRECTORIES.find(holdsKeys) ?? OWN_KEY_DIRECTORY;
 }

@@ -83,6 +83,14 @@ export function parseServerName(text: string): ServerName {
   return { ...server, zone };
 }
 
+/** As `parseServerName`, where the port may be left out. An IPv6 address needs brackets to take one. */
+export function parseHost(text: string, defaultPort: number): ServerName {
+  const place = text.trim();
+  if (place === "") throw new Error("it is empty");
+  const hasPort = /^(\[.*\][^:]*|[^:]*):[^:\]]*$/s.test(place);
+  return parseServerName(hasPort ? place : `${place}:${defaultPort}`);
+}
+
 export function formatServerName({ host, port, zone }: ServerName): string {
   const place = zone === undefined ? host : `${host}%${zone}`;
   return isIpv6(host) ? `[${place}]:${port}` : `${place}:${port}`;

@@ -17,6 +17,7 @@ export const SOCKET_OPTIONS = {
   reuseAddress: [1, 2],
   error: [1, 4],
   dontRoute: [1, 5],
+  broadcast: [1, 6],
   keepAlive: [1, 9],
   linger: [1, 13],
   bindToIndex: [1, 62],
@@ -153,6 +154,14 @@ export function openMulticast(group: Endpoint, link: number, isMember: boolean):
     } else {
       bind(fd, { address: six ? "::" : "0.0.0.0", port: 0 }, link);
     }
+  });
+}
+
+/** A UDP socket that may broadcast on one link, from our IPv4 address `source` there. */
+export function openBroadcast(source: string, link: number): number {
+  return open(source, SOCK_DGRAM, link, (fd: number): void => {
+    checked(setOption(fd, "broadcast", 1));
+    bind(fd, { address: source, port: 0 }, link);
   });
 }
 

@@ -1,7 +1,8 @@
-/** The kernel options `mandos=` and `ip=`, and DEVICE from initramfs.conf. */
+/** The kernel options `mandos=`, `luksrku=` and `ip=`, and DEVICE from initramfs.conf. */
 import { causeOf } from "../base/errors";
 import { readIfPresent } from "../base/files";
 import { definitionOf, type Entry, entry, overlay } from "./table";
+import { parseCount, parseSeconds } from "./values";
 
 export interface KernelOptions {
   off: boolean;
@@ -10,6 +11,8 @@ export interface KernelOptions {
   /** The device field of `ip=`, which may be empty. */
   ipDevice: string | undefined;
   entries: Entry[];
+  /** They count only where luksrku is set up. */
+  luksrku: Entry[];
   /** A bad option is reported and passed over: at boot, nobody can mend it. */
   problems: string[];
 }
@@ -19,16 +22,39 @@ export function kernelWords(commandLine: string): string[] {
   return commandLine.replaceAll('"', "").trim().split(/\s+/);
 }
 
+/** One part of `luksrku=`, as that program's own boot script takes it. */
+function luksrkuEntries(part: string): Entry[] {
+  const [, name = "", value = ""] = /^([^=]*)=?(.*)$/.exec(part) ?? [];
+  const origin = `luksrku=${name}`;
+  const server = definitionOf("luksrku-server");
+  if (part === "") return [];
+  if (part === "off") return [{ name: "luksrku-off", value: "yes" }];
+  if (name === "host" && server) return [entry(server, value, origin)];
+  if (name === "timeout")
+    return [entry({ name: "luksrku-timeout", parse: parseSeconds }, value, origin)];
+  if (name !== "verbose") throw new Error(`luksrku=${part}: there is no such option`);
+  const level = entry({ name, parse: parseCount }, value || "1", origin);
+  return Number(level.value) > 0 ? [{ name: "debug", value: "yes" }] : [];
+}
+
 export function parseKernelOptions(commandLine: string): KernelOptions {
   const options: KernelOptions = {
     off: false,
     configureIp: false,
     ipDevice: undefined,
     entries: [],
+    luksrku: [],
     problems: [],
   };
   for (const word of kernelWords(commandLine)) {
     if (word.startsWith("ip=")) options.ipDevice = word.replace(/\[[^\]]*\]/g, "").split(":")[5];
+    for (const part of /^luksrku=(.*)/.exec(word)?.[1]?.split(",") ?? []) {
+      try {
+        options.luksrku.push(...luksrkuEntries(part));
+      } catch (error) {
+        options.problems.push(`ignoring kernel option ${causeOf(error)}`);
+      }
+    }
     if (!word.startsWith("mandos=")) continue;
     for (const part of word.slice("mandos=".length).split(",")) {
       const [, name = "", value] = /^([^:]*)(?::(.*))?$/.exec(part) ?? [];
@@ -63,7 +89,8 @@ export function withKernelOptions(
 ): Entry[] {
   const asEntry = (value: string): Entry[] =>
     /^[^\s/:]{1,15}(,[^\s/:]{1,15})*$/.test(value) ? [{ name: "interface", value }] : [];
-  const merged = overlay(entries, kernel.entries);
+  const hasLuksrku = entries.some(({ name }: Entry): boolean => name === "luksrku");
+  const merged = overlay(entries, hasLuksrku ? kernel.luksrku : [], kernel.entries);
   return kernel.ipDevice === undefined
     ? [...asEntry(device), ...merged]
     : [...merged, ...asEntry(kernel.ipDevice)];

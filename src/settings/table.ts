@@ -1,7 +1,7 @@
 /** Every setting, once: the flags, the settings file and the kernel options all come through here. */
 import { causeOf, Exit, Fatal, remedyOf } from "../base/errors";
 import { KEY_ROLES, type KeyLocations } from "../keys/files";
-import { parseServerName, type ServerName } from "../linux/address";
+import { parseHost, parseServerName, type ServerName } from "../linux/address";
 import { DEFAULT_PRIORITY, parsePriority } from "../tls/priority";
 import {
   type DoubtKind,
@@ -19,6 +19,10 @@ import {
 } from "./values";
 
 export const IMAGE_HOOK_DIRECTORY = "/lib/mandos/network-hooks.d";
+
+export const LUKSRKU_PORT = 23170;
+
+const parseLuksrkuServer = (text: string): ServerName => parseHost(text, LUKSRKU_PORT);
 
 export interface Definition {
   name: string;
@@ -105,6 +109,19 @@ export const DEFINITIONS: Definition[] = [
     parse: parseSwitch,
     help: "refuse a secret that our own key has not signed",
   },
+  {
+    name: "luksrku",
+    placeholder: "FILE",
+    parse: parsePath,
+    help: "ask luksrku servers, with this client database",
+  },
+  {
+    name: "luksrku-server",
+    placeholder: "HOST[:PORT]",
+    parse: parseLuksrkuServer,
+    help: "ask this luksrku server, and do not broadcast (repeatable)",
+  },
+  { name: "clevis", parse: parseSwitch },
   { name: "debug", parse: parseSwitch, help: "say what is going on; never shows a secret" },
   { name: "agent", parse: parseSwitch },
   { name: "wait", placeholder: "SECONDS", parse: parseSeconds },
@@ -152,6 +169,15 @@ export function overlay(...layers: Entry[][]): Entry[] {
   }, []);
 }
 
+export interface LuksrkuSettings {
+  path: string;
+  /** With none, they are found by broadcast. */
+  servers: ServerName[];
+  /** These two come from kernel options alone. */
+  timeout: number | undefined;
+  isOff: boolean;
+}
+
 export interface Settings {
   /** As it was written, for the network hooks. */
   connect: string | undefined;
@@ -165,6 +191,8 @@ export interface Settings {
   timeout: number | undefined;
   hookDirectory: string;
   requireSignature: boolean;
+  luksrku: LuksrkuSettings | undefined;
+  clevis: boolean;
   debug: boolean;
   agent: boolean;
   wait: number;
@@ -186,6 +214,7 @@ export function resolve(entries: Entry[]): Settings {
   for (const [index, role] of KEY_ROLES.entries()) keys[role] = last(KEY_SETTINGS[index] ?? "");
   const pcrs = parsePcrs(last("tpm-pcrs") ?? "");
   const isSealed = parseSwitch(last("tpm") ?? (pcrs.length > 0 ? "yes" : "no"));
+  const database = last("luksrku");
   return {
     connect: last("connect"),
     servers: [...all("connect").slice(-1), ...all("server")].map(parseServerName),
@@ -197,6 +226,16 @@ export function resolve(entries: Entry[]): Settings {
     timeout: parseSeconds(last("timeout") ?? "0") || undefined,
     hookDirectory: last("network-hook-dir") ?? IMAGE_HOOK_DIRECTORY,
     requireSignature: parseSwitch(last("require-signature") ?? "no"),
+    luksrku:
+      database === undefined
+        ? undefined
+        : {
+            path: database,
+            servers: all("luksrku-server").map(parseLuksrkuServer),
+            timeout: parseSeconds(last("luksrku-timeout") ?? "0") || undefined,
+            isOff: last("luksrku-off") !== undefined,
+          },
+    clevis: parseSwitch(last("clevis") ?? "no"),
     debug: parseSwitch(last("debug") ?? "no"),
     agent: parseSwitch(last("agent") ?? "yes"),
     wait: Math.ceil(parseSeconds(last("wait") ?? "0")),

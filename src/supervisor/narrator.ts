@@ -1,8 +1,8 @@
 /** Tells the console how a fetch is going: one line for each change of state, and never a flood. */
 import { debug, say } from "../base/log";
-import type { UsableLink } from "../channel/orders";
+import type { Job, UsableLink } from "../channel/orders";
 import type { NetworkState } from "./network/access";
-import { labelOf, type ServerNews } from "./server-news";
+import { labelOf, REMEDIES, type ServerNews } from "./server-news";
 
 const BURST_LINES = 20;
 const MS_PER_LINE = 10_000;
@@ -10,7 +10,7 @@ const MAX_REMEMBERED = 512;
 const SERVER_PATIENCE_MS = 3000;
 
 /** What follows the server's address. */
-export function describeStatus({ state, detail }: ServerNews, keyId: string): string {
+export function describeStatus({ protocol, state, detail }: ServerNews, keyId: string): string {
   const key = `key ID ${keyId.slice(0, 8)}...`;
   const lines = {
     found: "was found",
@@ -22,7 +22,13 @@ export function describeStatus({ state, detail }: ServerNews, keyId: string): st
     undecryptable: `sent an undecryptable secret: ${detail}; enrol this machine there again`,
     served: "sent a secret",
   };
-  return lines[state];
+  if (protocol === "mandos") return lines[state];
+  const own = {
+    refused: `refused us: ${detail}`,
+    undecryptable: `sent a useless reply: ${detail}`,
+  };
+  const remedy = REMEDIES[protocol][state];
+  return `${{ ...lines, ...own }[state]}${remedy ? `; ${remedy}` : ""}`;
 }
 
 export class Narrator {
@@ -36,10 +42,23 @@ export class Narrator {
   #isMuted = false;
   #hasSeenServer = false;
   #hasReachedServer = false;
+  #isLooking = true;
+  #broadcasts = false;
   #lonely: Timer | undefined;
+  #expiry: Timer | undefined;
+
+  /** Which servers the worker will look for, and for how long. */
+  expect({ keys, luksrku }: Job): void {
+    this.#isLooking = !!keys || !!luksrku;
+    this.#broadcasts = luksrku?.servers.length === 0;
+    const giveUp = (): void => {
+      say(`luksrku=timeout: no luksrku server is asked after ${luksrku?.timeout} s`);
+    };
+    if (luksrku?.timeout) this.#expiry = setTimeout(giveUp, luksrku.timeout * 1000);
+  }
 
   ready(keyId: string): void {
-    debug(`our key ID is ${keyId}`);
+    if (keyId) debug(`our key ID is ${keyId}`);
     this.#keyId = keyId;
     if (this.#pendingNetwork) this.network(this.#pendingNetwork);
     this.#pendingNetwork = undefined;
@@ -56,9 +75,14 @@ export class Narrator {
     if (state.usable.length === 0) return;
     this.#hasReachedServer = false;
     const names = state.usable.map(({ name }: UsableLink): string => name).join(", ");
+    const isMute =
+      this.#broadcasts && !state.usable.some(({ hasIpv4 }: UsableLink): boolean => hasIpv4);
+    const why = isMute
+      ? "luksrku needs an IPv4 address, and we have none yet."
+      : "is one running there?";
     this.#lonely = setTimeout((): void => {
-      if (this.#hasSeenServer) this.#shown.delete("");
-      else this.#tell("", `no server seen on ${names}: is one running there? Still looking`);
+      if (this.#hasSeenServer || !this.#isLooking) this.#shown.delete("");
+      else this.#tell("", `no server seen on ${names}: ${why} Still looking`);
     }, SERVER_PATIENCE_MS);
   }
 
@@ -80,6 +104,7 @@ export class Narrator {
 
   stop(): void {
     clearTimeout(this.#lonely);
+    clearTimeout(this.#expiry);
   }
 
   /** For what others have to say about a server, within the same limit. */

@@ -4,13 +4,17 @@ import type { Job } from "../channel/orders";
 import { type KeyFiles, type KeyRole, mapRoles } from "../keys/files";
 import { canonicalAddress, isIpv6, isLinkLocal, type ServerName } from "../linux/address";
 import { inInitramfs } from "../linux/initramfs";
-import type { Settings } from "../settings/table";
+import { LUKSRKU_PORT, type Settings } from "../settings/table";
 import { isShare } from "../volumes/bundle";
+import type { Bound } from "../volumes/clevis/bindings";
+import type { TangRequest } from "../volumes/clevis/pin";
+import { isEmpty, type Means } from "./means";
 import type { Narrator } from "./narrator";
 import type { NetworkState } from "./network/access";
 import type { HookSettings } from "./network/hooks";
 import { Network } from "./network/network";
 import type { Selection } from "./network/selection";
+import type { PinBox } from "./pin-box";
 import { labelOf, type ServerNews } from "./server-news";
 import type { ShareBox } from "./share-box";
 import type { Deliver } from "./source";
@@ -37,40 +41,62 @@ export function hookSettings({
   return { directory: hookDirectory, interfaces, debug, delay, connect };
 }
 
-export function selectionOf({ interfaces, servers }: Settings): Selection {
-  return { names: interfaces, direct: servers.length > 0 };
+/** Those of Mandos and luksrku. Tang's are not known before a disk is there. */
+export function namedServers({ servers, luksrku }: Settings): ServerName[] {
+  return luksrku && !luksrku.isOff ? [...servers, ...luksrku.servers] : servers;
+}
+
+export function broadcasts({ luksrku }: Settings): boolean {
+  return !!luksrku && !luksrku.isOff && luksrku.servers.length === 0;
+}
+
+export function selectionOf(settings: Settings): Selection {
+  return {
+    names: settings.interfaces,
+    direct: settings.clevis || namedServers(settings).length > 0,
+  };
 }
 
 /** Whether a boot under initramfs-tools gets an address for our sake. */
-export function wantsAddress({ configureIp, servers }: SessionSettings): boolean {
-  return !!configureIp || servers.some(({ host }: ServerName): boolean => !isIpv6(host));
+export function wantsAddress(settings: SessionSettings): boolean {
+  const isNamed = namedServers(settings).some(({ host }: ServerName): boolean => !isIpv6(host));
+  return !!settings.configureIp || settings.clevis || broadcasts(settings) || isNamed;
 }
 
 export function networkFor(settings: SessionSettings, reach: Reach): Network {
+  const mayBeRouted = ({ host }: ServerName): boolean =>
+    isIpv6(host) ? !isLinkLocal(host) : !canonicalAddress(host);
   return new Network({
     selection: selectionOf(settings),
     hooks: reach === "boot" ? hookSettings(settings) : undefined,
     mayChange: reach !== "none",
     configureIp: reach === "boot" && inInitramfs() && wantsAddress(settings),
-    needsRouter: settings.servers.some(({ host }: ServerName): boolean =>
-      isIpv6(host) ? !isLinkLocal(host) : !canonicalAddress(host),
-    ),
+    needsRouter: settings.clevis || namedServers(settings).some(mayBeRouted),
     delay: settings.delay,
   });
 }
 
-export function jobFor(settings: Settings, keys: KeyFiles | undefined): Job {
-  const { servers, priority, requireSignature, debug } = settings;
+export function jobFor(settings: Settings, means: Means): Job {
+  const { servers, priority, requireSignature, debug, luksrku } = settings;
   const encoded = (files: KeyFiles): Job["keys"] =>
     mapRoles((role: KeyRole): { path: string; data: string } => ({
       path: files[role].path,
       data: files[role].bytes.toString("base64"),
     }));
+  const hasMandos = !!means.keys || isEmpty(means);
   return {
-    keys: keys && encoded(keys),
-    servers,
-    discover: settings.connect === undefined,
+    keys: means.keys && encoded(means.keys),
+    servers: hasMandos ? servers : [],
+    discover: hasMandos && settings.connect === undefined,
     priority,
+    luksrku: means.luksrku &&
+      luksrku && {
+        database: means.luksrku,
+        servers: luksrku.servers,
+        port: LUKSRKU_PORT,
+        timeout: luksrku.timeout,
+      },
+    clevis: !!means.clevis,
     retryMs: settings.retry * 1000,
     once: false,
     isHeld: false,
@@ -79,35 +105,60 @@ export function jobFor(settings: Settings, keys: KeyFiles | undefined): Job {
   };
 }
 
-export function supervise(
-  settings: SessionSettings,
-  keys: KeyFiles | undefined,
-  reach: Reach,
-  observer: Observer,
-): Supervisor {
-  return new Supervisor(jobFor(settings, keys), networkFor(settings, reach), observer);
-}
+/** A fetch that tells the console what happens, and delivers each whole secret. */
+export class Session implements Observer {
+  readonly supervisor: Supervisor;
+  readonly #narrator: Narrator;
+  readonly #deliver: Deliver;
+  #shares: Promise<ShareBox> | undefined;
+  #pins: PinBox | undefined;
 
-/** Tells the console what happens, and delivers each whole secret. */
-export function narrated(narrator: Narrator, deliver: Deliver): Observer {
-  let box: Promise<ShareBox> | undefined;
-  const openBox = async (): Promise<ShareBox> =>
-    new (await import("./share-box")).ShareBox(
-      (topic: string, line: string): void => narrator.remark(topic, line),
-      deliver,
+  constructor(
+    settings: SessionSettings,
+    means: Means,
+    reach: Reach,
+    narrator: Narrator,
+    deliver: Deliver,
+  ) {
+    const job = jobFor(settings, means);
+    this.#narrator = narrator;
+    this.#deliver = deliver;
+    narrator.expect(job);
+    this.supervisor = new Supervisor(job, networkFor(settings, reach), this);
+  }
+
+  /** Asks the Tang servers of a volume's bindings too. */
+  async recover(bound: Bound): Promise<void> {
+    const { PinBox } = await import("./pin-box");
+    this.#pins ??= new PinBox(this.#remark, this.#deliver, (requests: TangRequest[]): void =>
+      this.supervisor.askTang(requests),
     );
-  return {
-    ready: (keyId: string): void => narrator.ready(keyId),
-    network: (state: NetworkState): void => narrator.network(state),
-    status(status: ServerNews, secret: Buffer): void {
-      narrator.status(status);
-      if (status.state !== "served") return;
-      const source = { label: labelOf(status), addresses: [status.address] };
-      if (isShare(secret)) {
-        const share = Buffer.from(secret);
-        box ??= openBox();
-        void box.then((one: ShareBox): Promise<void> => one.add(source, share));
-      } else deliver(source, secret);
-    },
-  };
+    this.#pins.bind(bound);
+  }
+
+  ready(keyId: string): void {
+    this.#narrator.ready(keyId);
+  }
+
+  network(state: NetworkState): void {
+    this.#narrator.network(state);
+  }
+
+  status(status: ServerNews, secret: Buffer): void {
+    this.#narrator.status(status);
+    if (status.state !== "served") return;
+    const source = { label: labelOf(status), addresses: [status.address] };
+    if (status.protocol === "tang") this.#pins?.add(status.request, source, Buffer.from(secret));
+    else if (isShare(secret)) {
+      const share = Buffer.from(secret);
+      this.#shares ??= this.#openShareBox();
+      void this.#shares.then((box: ShareBox): Promise<void> => box.add(source, share));
+    } else this.#deliver(source, secret);
+  }
+
+  readonly #remark = (topic: string, line: string): void => this.#narrator.remark(topic, line);
+
+  async #openShareBox(): Promise<ShareBox> {
+    return new (await import("./share-box")).ShareBox(this.#remark, this.#deliver);
+  }
 }

@@ -4,6 +4,8 @@ export interface Source {
   label: string;
   /** A server's, or those of the servers whose shares made it. A plugin has none. */
   addresses?: string[];
+  /** The one volume that it is meant for, as with a Clevis binding. */
+  volume?: string;
 }
 
 export type Deliver = (source: Source, secret: Buffer) => void;

@@ -1,11 +1,12 @@
 /** The privileged side of a fetch: it runs the network and the worker, and undoes both. */
-import { Exit, Fatal } from "../base/errors";
+import { Exit, explain, Fatal } from "../base/errors";
 import { debug, say } from "../base/log";
 import { sleep } from "../base/wait";
 import type { Job, Suspect, UsableLink } from "../channel/orders";
 import type { Report } from "../channel/reports";
 import { keyOf, type Place } from "../channel/status";
 import { canonicalAddress, type ServerName } from "../linux/address";
+import type { TangRequest } from "../volumes/clevis/pin";
 import type { Access, NetworkState } from "./network/access";
 import { NameFiles } from "./network/name-service";
 import { labelOf, type ServerNews } from "./server-news";
@@ -28,13 +29,14 @@ export interface Observer {
 }
 
 export class Supervisor {
-  readonly #job: Job;
   readonly #observer: Observer;
   readonly #network: Access;
-  readonly #nameFiles: NameFiles | undefined;
   /** Outlives a link's carrier, so that a server keeps its label. */
   readonly #linkNames = new Map<number, string>();
   readonly #suspects = new Map<string, Suspect>();
+  #job: Job;
+  #requests: TangRequest[] | undefined;
+  #nameFiles: NameFiles | undefined;
   #worker: WorkerLife | undefined;
   #links: UsableLink[] = [];
   #areLinksComing = true;
@@ -47,10 +49,15 @@ export class Supervisor {
     this.#job = job;
     this.#observer = observer;
     this.#network = network;
-    const names = job.servers.flatMap(({ host }: ServerName): string[] =>
-      canonicalAddress(host) ? [] : [host],
-    );
-    this.#nameFiles = names.length > 0 ? new NameFiles(names) : undefined;
+    this.#noteNames();
+  }
+
+  /** They replace all earlier ones. */
+  askTang(requests: TangRequest[]): void {
+    this.#requests = requests;
+    this.#noteNames();
+    this.#sendNames();
+    this.#worker?.order({ type: "tang", requests });
   }
 
   /** While no secret is wanted, the servers are left in peace. */
@@ -68,6 +75,15 @@ export class Supervisor {
     } finally {
       await this.#network.restore();
     }
+  }
+
+  #noteNames(): void {
+    const { servers, luksrku } = this.#job;
+    const ofTang = (this.#requests ?? []).map(({ server }: TangRequest): ServerName => server);
+    const names = [...servers, ...(luksrku?.servers ?? []), ...ofTang].flatMap(
+      ({ host }: ServerName): string[] => (canonicalAddress(host) ? [] : [host]),
+    );
+    this.#nameFiles = names.length > 0 ? new NameFiles([...new Set(names)]) : undefined;
   }
 
   #networkChanged(state: NetworkState): void {
@@ -116,6 +132,7 @@ export class Supervisor {
       suspects,
     });
     this.#sendNames();
+    if (this.#requests) worker.order({ type: "tang", requests: this.#requests });
     try {
       return await worker.run(
         (report: Report, payload: Buffer): void => this.#handle(report, payload),
@@ -151,7 +168,13 @@ export class Supervisor {
   }
 
   #handle(report: Report, payload: Buffer): void {
-    if (report.type === "bad keys") throw new Fatal(report.cause, Exit.keys, report.remedy);
+    if (report.type === "bad keys") {
+      const fault = new Fatal(report.cause, Exit.keys, report.remedy);
+      if (!this.#job.luksrku && !this.#job.clevis) throw fault;
+      // That worker ends, and the next one does without Mandos.
+      say(explain(fault));
+      this.#job = { ...this.#job, keys: undefined, servers: [], discover: false };
+    }
     if (report.type === "debug") debug(report.message);
     if (report.type === "unconfined" && !this.#hasWarned) {
       this.#hasWarned = true;

@@ -1,9 +1,10 @@
 /** One look at every server, for `check` and `discover`. */
 import { Bell } from "../base/wait";
 import type { UsableLink } from "../channel/orders";
-import type { KeyFiles } from "../keys/files";
 import type { Settings } from "../settings/table";
 import { isShare } from "../volumes/bundle";
+import type { TangRequest } from "../volumes/clevis/pin";
+import { isEmpty, type Means } from "./means";
 import type { Access, NetworkState } from "./network/access";
 import { labelOf, type ServerNews } from "./server-news";
 import { jobFor, networkFor, type Reach } from "./session";
@@ -13,11 +14,17 @@ import { Supervisor } from "./supervisor";
 const QUIET_MS = 1500;
 /** A link that has just been raised takes a moment to get its carrier. */
 const LINK_PATIENCE_MS = 5000;
+/** A luksrku server ignores an address for 15 s after each broadcast that it has heard from there. */
+export const LUKSRKU_PATIENCE_MS = 18_000;
 const MAX_SERVERS = 256;
 const MAX_SECRET_BYTES = 32 * 2 ** 20;
 
 export interface Surveyed extends ServerNews {
   secret: Buffer | undefined;
+}
+
+export interface Questions extends Means {
+  requests?: TangRequest[];
 }
 
 export interface Survey {
@@ -32,6 +39,8 @@ export interface Survey {
 export function byServer<T extends ServerNews>(all: T[]): T[][] {
   const isSame = (a: T, b: T): boolean =>
     a.port === b.port &&
+    a.protocol === b.protocol &&
+    a.request === b.request &&
     ((a.name === b.name && (a.link === b.link || a.address === b.address)) ||
       (a.address === b.address && (a.link === 0 || b.link === 0)));
   let groups: T[][] = [];
@@ -44,13 +53,13 @@ export function byServer<T extends ServerNews>(all: T[]): T[][] {
 }
 
 /**
- * Without keys the servers are only listed. `way` holds us to given paths, or says how far we may
+ * Without means the servers are only listed. `way` holds us to given paths, or says how far we may
  * change the network: by default, links that are down are raised for the while. `isPatient` waits
  * for an approval even when another server has served us.
  */
 export async function survey(
   settings: Settings,
-  keys: KeyFiles | undefined,
+  means: Questions,
   limitMs: number,
   signal: AbortSignal,
   way: Access | Reach = "links",
@@ -65,7 +74,7 @@ export async function survey(
   let secretBytes = 0;
   const delay = Math.min(settings.delay, limitMs / 2000);
   const isHeld = typeof way !== "string";
-  const job = { ...jobFor({ ...settings, retry: 3600 }, keys), once: true, isHeld };
+  const job = { ...jobFor({ ...settings, retry: 3600 }, means), once: true, isHeld };
   const supervisor = new Supervisor(job, isHeld ? way : networkFor({ ...settings, delay }, way), {
     ready: (): void => {},
     network({ usable, problem }: NetworkState): void {
@@ -76,19 +85,26 @@ export async function survey(
       changed.ring();
     },
     status(status: ServerNews, secret: Buffer): void {
-      const known = servers.get(labelOf(status));
+      const key = `${labelOf(status)} ${status.request}`;
+      const known = servers.get(key);
       if (known ? known.secret : servers.size >= MAX_SERVERS) return;
       if (!known) newsAt = performance.now();
       secretBytes += secret.length;
       const isKept = status.state === "served" && secretBytes <= MAX_SECRET_BYTES;
-      servers.set(labelOf(status), { ...status, secret: isKept ? Buffer.from(secret) : undefined });
+      servers.set(key, { ...status, secret: isKept ? Buffer.from(secret) : undefined });
       changed.ring();
     },
   });
 
+  const { requests = [] } = means;
+  if (requests.length > 0) supervisor.askTang(requests);
+
   const isComplete = (): boolean => {
     const all = [...servers.values()];
-    const hasSecret = all.some(({ secret }: Surveyed): boolean => !!secret && !isShare(secret));
+    const hasSecret = all.some(
+      ({ secret, protocol }: Surveyed): boolean =>
+        !!secret && !isShare(secret) && protocol === "mandos",
+    );
     const isOpen = (one: Surveyed, _: number, server: Surveyed[]): boolean => {
       // An approval may still come, which matters only while there is no other way to unlock.
       if (one.state !== "found") return one.state === "waiting" && (isPatient || !hasSecret);
@@ -99,9 +115,15 @@ export async function survey(
     };
     const isPending = (server: Surveyed[]): boolean =>
       server.some(isOpen) && !server.some(({ secret }: Surveyed): boolean => !!secret);
-    if (keys && byServer(all).some(isPending)) return false;
-    const isOnlyOne = settings.connect !== undefined && settings.servers.length === 1;
-    if (isOnlyOne && all.length > 0) return true;
+    if (!isEmpty(means) && byServer(all).some(isPending)) return false;
+    const isHeard = (id: string): boolean =>
+      all.some(({ protocol, request }: Surveyed): boolean => (request || protocol) === id);
+    if (!requests.every(({ id }: TangRequest): boolean => isHeard(id))) return false;
+    if (job.luksrku && !isHeard("luksrku"))
+      return performance.now() - startedAt >= LUKSRKU_PATIENCE_MS;
+    const isSearching = job.discover || job.luksrku?.servers.length === 0;
+    const hasOnlyOne = job.servers.length + (job.luksrku?.servers.length ?? 0) <= 1;
+    if (!isSearching && hasOnlyOne && (job.servers.length === 0 || isHeard("mandos"))) return true;
     return performance.now() - newsAt >= (all.length > 0 ? QUIET_MS : LINK_PATIENCE_MS);
   };
   const ending = new AbortController();

@@ -61,7 +61,7 @@ function diffieHellmanGroup(id: number, name: string, generate: () => KeyShare):
   return { id, name, isHybrid: false, generate, respond };
 }
 
-const X25519: Group = diffieHellmanGroup(0x001d, "X25519", x25519Share);
+export const X25519: Group = diffieHellmanGroup(0x001d, "X25519", x25519Share);
 
 /** draft-ietf-tls-ecdhe-mlkem: ML-KEM comes first in both shares, and in the secret. */
 const X25519_MLKEM768: Group = {

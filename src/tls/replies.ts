@@ -48,7 +48,12 @@ function checkVersion(hello: ServerHello, isRetry: boolean, wasRetried: boolean)
 }
 
 /** §4.1.3 and §4.1.4. `retried` is the suite of an earlier HelloRetryRequest. */
-export function readHello(body: Buffer, suites: Suite[], retried: Suite | undefined): Reply {
+export function readHello(
+  body: Buffer,
+  suites: Suite[],
+  retried: Suite | undefined,
+  alsoRequested: number[] = [],
+): Reply {
   const hello = parseServerHello(body);
   const isRetry = hello.random.equals(RETRY_RANDOM);
   if (isRetry && retried) throw new TlsError("unexpected_message", "it asks for a third hello");
@@ -59,7 +64,10 @@ export function readHello(body: Buffer, suites: Suite[], retried: Suite | undefi
   }
   // §4.2: a cookie alone may come unasked.
   const requested = [Extension.supportedVersions, Extension.keyShare, Extension.cookie];
-  checkExtensions(isRetry ? "HelloRetryRequest" : "ServerHello", hello.extensions, requested);
+  checkExtensions(isRetry ? "HelloRetryRequest" : "ServerHello", hello.extensions, [
+    ...requested,
+    ...alsoRequested,
+  ]);
   return { isRetry, suite, extensions: hello.extensions };
 }
 

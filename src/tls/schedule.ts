@@ -1,4 +1,4 @@
-/** The key schedule of RFC 8446 §7.1, without pre-shared keys. Each stage yields the next. */
+/** The key schedule of RFC 8446 §7.1. Each stage yields the next. */
 import { createHash, createHmac, timingSafeEqual } from "node:crypto";
 import { TlsError } from "./alert";
 import type { Suite } from "./suites";
@@ -93,10 +93,22 @@ function trafficSecrets(
   };
 }
 
+/** §4.2.11.2, for an external key. `hello` ends before its list of binders. */
+export function binderOf(suite: Suite, psk: Buffer, hello: Buffer): Buffer {
+  const early = hmac(suite, Buffer.alloc(suite.hashLength), psk);
+  const key = expandLabel(suite, early, "ext binder", hash(suite, []));
+  return new TrafficSecret(suite, key).finished([hello]);
+}
+
 /** Takes the transcript up to ServerHello. */
-export function handshakeSecrets(suite: Suite, shared: Buffer, hellos: Buffer[]): HandshakeSecrets {
+export function handshakeSecrets(
+  suite: Suite,
+  shared: Buffer,
+  hellos: Buffer[],
+  psk?: Buffer,
+): HandshakeSecrets {
   const zeros = Buffer.alloc(suite.hashLength);
-  const stage = nextStage(suite, hmac(suite, zeros, zeros), shared);
+  const stage = nextStage(suite, hmac(suite, zeros, psk ?? zeros), shared);
   return {
     ...trafficSecrets(suite, stage, "hs", hellos),
     application: (transcript: Buffer[]): TrafficSecrets =>

@@ -48,9 +48,17 @@ const chacha: Aead = {
 const SHA256 = { hash: "sha256", hashLength: 32 } as const;
 const SHA384 = { hash: "sha384", hashLength: 48 } as const;
 
+export const CHACHA20: Suite = {
+  id: 0x1303,
+  name: "CHACHA20-POLY1305",
+  ...SHA256,
+  keyLength: 32,
+  aead: chacha,
+};
+
 /** RFC 8446 §B.4. */
 export const SUITES: Suite[] = [
   { id: 0x1302, name: "AES-256-GCM", ...SHA384, keyLength: 32, aead: gcm("aes-256-gcm") },
-  { id: 0x1303, name: "CHACHA20-POLY1305", ...SHA256, keyLength: 32, aead: chacha },
+  CHACHA20,
   { id: 0x1301, name: "AES-128-GCM", ...SHA256, keyLength: 16, aead: gcm("aes-128-gcm") },
 ];

@@ -6,6 +6,10 @@ const VERSION = "1";
 /** The name of the key for every volume that is not listed. */
 export const ANY_VOLUME = "*";
 
+const BY_UUID = "UUID=";
+/** The name of the key for the LUKS volume with this UUID, whatever it is called. */
+export const nameForUuid = (uuid: string): string => BY_UUID + uuid;
+
 /** To a client that knows no shares, this is a bundle of a newer format, on which it spends no try. */
 export const SHARE_MAGIC = `${MAGIC}share `;
 
@@ -40,10 +44,17 @@ export function decodeKeys(secret: Buffer): Map<string, Buffer> {
   );
 }
 
+export const goesByUuid = (secret: Buffer): boolean =>
+  [...decodeKeys(secret).keys()].some((name: string): boolean => name.startsWith(BY_UUID));
+
 /** Throws, with the cause, when the secret has nothing for this volume. */
-export function keyFor(secret: Buffer, volume: string | undefined): Buffer {
+export function keyFor(secret: Buffer, volume: string | undefined, uuid?: string): Buffer {
   const keys = decodeKeys(secret);
-  const key = keys.get(volume ?? ANY_VOLUME) ?? keys.get(ANY_VOLUME);
+  const key =
+    keys.get(volume ?? ANY_VOLUME) ??
+    (uuid === undefined ? undefined : keys.get(nameForUuid(uuid))) ??
+    keys.get(ANY_VOLUME);
   if (key) return key;
+  if (uuid !== undefined) throw new Error(`it has none for the LUKS UUID ${uuid}`);
   throw new Error(`its bundle has keys only for ${[...keys.keys()].join(", ").slice(0, 200)}`);
 }

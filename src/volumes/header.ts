@@ -118,6 +118,17 @@ export function requireWritable({ device, isReencrypting }: Header): void {
     );
 }
 
+/** The tokens of a LUKS2 header as they stand there. Undefined for LUKS1. */
+export async function readTokens(device: string): Promise<object[] | undefined> {
+  try {
+    const { tokens }: Metadata = JSON.parse(await dump(device, "--dump-json-metadata"));
+    return Object.values(tokens);
+  } catch (error) {
+    if ((await readHeader(device)).version === 1) return undefined;
+    throw error;
+  }
+}
+
 export async function readHeader(device: string): Promise<Header> {
   requireAccess(device, false);
   const text = await dump(device);

@@ -28,18 +28,33 @@ export async function derivationMemory(source: string, signal: AbortSignal): Pro
   );
 }
 
+/** Undefined if there is no LUKS header to read. */
+export async function uuidOf({ header }: Volume, signal: AbortSignal): Promise<string | undefined> {
+  if (!header) return undefined;
+  const { status, output } = await run(["cryptsetup", "luksUUID", "--", await header(signal)], {
+    signal,
+  });
+  return status === 0 ? output.toString().trim().toLowerCase() : undefined;
+}
+
 export function luksVolume(name: string, source: string, options: Map<string, string>): Volume {
   const flags = [...options].flatMap(([option, value]: [string, string]): string[] =>
     FLAGS.has(option) ? [`${FLAGS.get(option)}=${value}`] : [],
   );
+  // An old LUKS header on the device would say nothing about such a mapping.
+  const isOther =
+    OTHER_FORMATS.some((name: string): boolean => options.has(name)) && !options.has("luks");
+  const locate = async (device: string, signal: AbortSignal): Promise<string> =>
+    (await findDevice(device, signal)) ?? device;
   return {
     name,
+    header: isOther
+      ? undefined
+      : (signal: AbortSignal): Promise<string> => locate(options.get("header") ?? source, signal),
     async test(key: Buffer, signal: AbortSignal): Promise<Trial> {
       if (key.length === 0) return { verdict: "rejected" };
-      // An old LUKS header on the device would say nothing about such a mapping.
-      if (OTHER_FORMATS.some((name: string): boolean => options.has(name)) && !options.has("luks"))
-        return { verdict: "unknown" };
-      const device = (await findDevice(source, signal)) ?? source;
+      if (isOther) return { verdict: "unknown" };
+      const device = await locate(source, signal);
       const command = [
         "cryptsetup",
         "open",

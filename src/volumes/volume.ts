@@ -9,6 +9,8 @@ export interface Trial {
 
 export interface Volume {
   name: string;
+  /** The device or file with its LUKS header. Missing for other kinds of volume. */
+  header?(signal: AbortSignal): Promise<string>;
   /** Tries a key without opening anything and without using up a try. */
   test(key: Buffer, signal: AbortSignal): Promise<Trial>;
 }

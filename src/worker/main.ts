@@ -1,146 +1,83 @@
 /** The unprivileged process: the only one that parses bytes from the network. */
-import { causeOf, Fatal } from "../base/errors";
+import { causeOf } from "../base/errors";
 import { FrameReader } from "../channel/frames";
-import type { Job, NameService, Order, UsableLink } from "../channel/orders";
-import { type KeyFile, type KeyFiles, type KeyRole, mapRoles } from "../keys/files";
-import { loadTlsKey } from "../keys/tls-key";
-import type { ServerName } from "../linux/address";
+import type { Order, Suspect } from "../channel/orders";
 import { dropPrivileges } from "../linux/privileges";
-import type { Decrypter } from "../openpgp/decrypt";
-import { parsePriority } from "../tls/priority";
-import type { Identity } from "../tls/schemes";
-import { keyId } from "../tls/spki";
-import { isShare } from "../volumes/bundle";
-import type { Candidate } from "./candidate";
+import type { TangRequest } from "../volumes/clevis/pin";
 import { Connector } from "./connector";
-import { detoursOf } from "./detours";
-import { Discovery } from "./discovery/discovery";
-import { Line } from "./line";
-import { Attempts, type Credentials } from "./mandos/attempt";
-import { NamedServer } from "./named-servers";
-import { type Officials, onceEach, Race } from "./race";
+import { Contest, type Field, type Running } from "./contest";
+import type { Protocol } from "./protocol";
 import { sendReport } from "./report";
-import type { Attempt, AttemptResult, Verdict } from "./runner";
 
-const nextTurn = (): Promise<void> =>
-  new Promise((resolve: () => void): void => void setImmediate(resolve));
-
-async function loadDecrypter(files: KeyFiles, job: Job): Promise<Decrypter> {
-  const { loadPgpKeys } = await import("../keys/pgp-key");
-  const { Decrypter } = await import("../openpgp/decrypt");
-  const keys = await loadPgpKeys(files.pubkey, files.seckey);
-  // Otherwise anyone with our public key could make up a whole set.
-  return new Decrypter(keys, job.requireSignature, (secret: Buffer): string | undefined =>
-    isShare(secret) ? "a share must be" : undefined,
-  );
-}
-
-/** Keys are parsed after the first packets have left, while the server is busy forking. */
-function loadCredentials(job: Job, keys: NonNullable<Job["keys"]>): Credentials {
-  const files = mapRoles(
-    (role: KeyRole): KeyFile => ({
-      path: keys[role].path,
-      bytes: Buffer.from(keys[role].data, "base64"),
-    }),
-  );
-  const identity = nextTurn().then(
-    (): Promise<Identity> => loadTlsKey(files.tlsPubkey, files.tlsPrivkey),
-  );
-  const decrypter = identity
-    .then(nextTurn)
-    .then((): Promise<Decrypter> => loadDecrypter(files, job));
-  decrypter.then(
-    async (): Promise<void> => sendReport({ type: "ready", keyId: keyId((await identity).spki) }),
-    (error: unknown): void => {
-      if (!(error instanceof Fatal)) throw error;
-      sendReport({ type: "bad keys", cause: error.message, remedy: error.remedy });
-      process.exit(0);
-    },
-  );
-  return { identity, decrypter, policy: parsePriority(job.priority) };
-}
-
+/** Each protocol is loaded only if it is used. */
 class Worker {
-  readonly #attempts: Attempts;
-  readonly #connector: Connector;
-  readonly #race: Race;
-  readonly #discovery: Discovery | undefined;
-  readonly #named: NamedServer[];
-  #names: NameService | undefined;
+  readonly #field: Field;
+  /** By protocol, or by the ID of a request to Tang. */
+  readonly #contests = new Map<string, Running>();
+  #requests: string[] = [];
 
-  constructor({ job, links, areComing, wanted, suspects }: Order & { type: "start" }) {
+  constructor({ job, links, areComing, wanted }: Order & { type: "start" }) {
+    const connector = new Connector(job.isHeld, (address: string): void => {
+      for (const { race } of this.#contests.values()) race.routeFreed(address);
+    });
+    connector.links = links;
+    this.#field = { job, connector, links, areComing, wanted, names: undefined };
+  }
+
+  async start(suspects: Suspect[]): Promise<void> {
+    const { job } = this.#field;
     const debug = (message: string): void => {
       if (job.debug) sendReport({ type: "debug", message });
     };
-    const line = new Line(suspects);
-    this.#connector = new Connector(job.isHeld, (address: string): void =>
-      this.#race.routeFreed(address),
-    );
-    this.#connector.links = links;
-    const attempts = new Attempts(this.#connector, line, debug);
-    const credentials = job.keys && loadCredentials(job, job.keys);
-    if (!credentials) sendReport({ type: "ready", keyId: "" });
-    this.#attempts = attempts;
-    const attempt: Attempt = (
-      candidate: Candidate,
-      stage: (stage: number) => void,
-      signal: AbortSignal,
-    ): Promise<AttemptResult> =>
-      credentials
-        ? attempts.run(candidate, credentials, stage, signal)
-        : new Promise((): void => {});
-    const mayGoDirect = !job.isHeld;
-    const officials: Officials = {
-      attempt: job.once ? onceEach(attempt) : attempt,
-      detoursOf: (candidate: Candidate, isSilent: boolean): Candidate[] =>
-        credentials
-          ? detoursOf(candidate, { links: this.#connector.links, mayGoDirect, isSilent })
-          : [],
-      setbackMs: (candidate: Candidate): number => line.setbackMs(candidate),
-      report: (candidate: Candidate, { state, detail, startedAt }: Verdict): void =>
-        attempts.report(candidate, state, detail, startedAt),
-    };
-    this.#race = new Race(officials, job.retryMs, wanted);
-    this.#race.linksChanged(areComing);
-    this.#discovery = job.discover
-      ? new Discovery(this.#race, { retryMs: job.retryMs, wanted }, mayGoDirect, debug)
-      : undefined;
-    this.#discovery?.setLinks(links);
-    this.#named = job.servers.map(
-      (server: ServerName): NamedServer => this.#follow(server, job.retryMs),
-    );
+    if (!job.keys) sendReport({ type: "ready", keyId: "" });
+    if (job.keys || job.discover)
+      this.#begin("mandos", (await import("./mandos/protocol")).mandos(job, suspects, debug));
+    if (!job.luksrku) return;
+    this.#begin("luksrku", (await import("./luksrku/protocol")).luksrku(job.luksrku, job, debug));
+    const { timeout } = job.luksrku;
+    if (timeout) setTimeout((): void => this.#end("luksrku"), timeout * 1000);
   }
 
-  #follow(server: ServerName, retryMs: number): NamedServer {
-    const attempts = this.#attempts;
-    const unresolved = { address: server.host, port: server.port, link: 0, name: server.host };
-    const named = new NamedServer(server, this.#race, {
-      links: (): UsableLink[] => this.#connector.links,
-      names: (): NameService | undefined => this.#names,
-      failed: (detail: string): void =>
-        attempts.report(unresolved, "unreachable", detail, performance.now()),
-    });
-    void named.run(retryMs, new AbortController().signal);
-    return named;
-  }
-
-  obey(order: Order): void {
-    if (order.type === "want") {
-      this.#race.want(order.wanted);
-      this.#discovery?.want(order.wanted);
-    }
-    if (order.type === "leased") this.#connector.leaseGranted(order.id, order.isOnlyRoute);
-    if (order.type === "released") this.#connector.leaseEnded(order.id);
-    if (order.type === "path") this.#connector.pathGiven(order.id, order.path);
+  async obey(order: Order): Promise<void> {
+    const field = this.#field;
+    const { connector } = field;
+    const contests = [...this.#contests.values()];
+    if (order.type === "leased") connector.leaseGranted(order.id, order.isOnlyRoute);
+    if (order.type === "released") connector.leaseEnded(order.id);
+    if (order.type === "path") connector.pathGiven(order.id, order.path);
     if (order.type === "ping") sendReport({ type: "pong" });
-    if (order.type === "names") this.#names = order.names;
-    if (order.type === "links") {
-      this.#connector.links = order.links;
-      this.#race.linksChanged(order.areComing);
-      this.#discovery?.setLinks(order.links);
+    if (order.type === "tang") await this.#askTang(order.requests);
+    if (order.type === "want") {
+      field.wanted = order.wanted;
+      for (const contest of contests) contest.wantChanged();
     }
-    if (order.type === "names" || order.type === "links")
-      for (const named of this.#named) named.refresh();
+    if (order.type === "names") {
+      field.names = order.names;
+      for (const contest of contests) contest.namesChanged();
+    }
+    if (order.type === "links") {
+      field.links = connector.links = order.links;
+      field.areComing = order.areComing;
+      for (const contest of contests) contest.linksChanged();
+    }
+  }
+
+  async #askTang(requests: TangRequest[]): Promise<void> {
+    const { tang } = await import("./tang/protocol");
+    const ids = requests.map(({ id }: TangRequest): string => id);
+    for (const id of this.#requests) if (!ids.includes(id)) this.#end(id);
+    for (const request of requests)
+      if (!this.#requests.includes(request.id)) this.#begin(request.id, tang(request));
+    this.#requests = ids;
+  }
+
+  #begin<Reply>(key: string, protocol: Protocol<Reply>): void {
+    this.#contests.set(key, new Contest(protocol, this.#field));
+  }
+
+  #end(key: string): void {
+    this.#contests.get(key)?.stop();
+    this.#contests.delete(key);
   }
 }
 
@@ -156,8 +93,10 @@ async function work(): Promise<number> {
   for await (const chunk of Bun.stdin.stream()) {
     for (const { message } of frames.push(chunk)) {
       const order = message as Order;
-      if (order.type === "start") worker = new Worker(order);
-      else worker?.obey(order);
+      if (order.type === "start") {
+        worker = new Worker(order);
+        await worker.start(order.suspects);
+      } else await worker?.obey(order);
     }
   }
   return 0;

@@ -48,6 +48,7 @@ export class Race {
   readonly #course: Course;
   readonly #entries = new Map<string, Entry>();
   #areLinksComing = false;
+  #isOver = false;
 
   constructor(officials: Officials, retryMs: number, wanted: boolean) {
     this.#officials = officials;
@@ -69,8 +70,15 @@ export class Race {
     for (const { runner } of this.#entries.values()) runner.wake();
   }
 
+  stop(): void {
+    this.#isOver = true;
+    for (const { runner } of this.#entries.values()) runner.stop();
+    this.#entries.clear();
+  }
+
   /** A candidate is tried until all who hold it have released it. */
   hold(candidate: Candidate, delayMs: number): void {
+    if (this.#isOver) return;
     const entry = this.#enter(candidate, delayMs);
     if (entry.isReported) return;
     entry.isReported = true;

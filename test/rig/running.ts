@@ -91,3 +91,10 @@ export async function expectVerdicts(host: Host, cases: [string, RegExp, string?
     );
   }
 }
+
+/** The running system goes down, and leaves its addresses to the boot. Returns copies of its disks. */
+export async function powerOff(lab: Lab, host: Host) {
+  const names = await host.sh(`for link in /sys/class/net/eth*; do ip link delete \${link##*/}; done
+    cd /dev; cp vd? /lab; echo vd?`);
+  return names.split(" ").map((name) => `${lab.directory}/${name}`);
+}

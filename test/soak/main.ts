@@ -1,11 +1,11 @@
-/** `make soak`. Usage: main.ts FIRST-SEED COUNT */
+/** `make soak`. Usage: main.ts FIRST-SEED COUNT [PATTERN] */
 import { withLab } from "../rig/lab";
 import { describe, recipeOf } from "./recipe";
 import { checkAndBoot } from "./trial";
 
 /** A guest at its prompt uses little of a core. */
 const SIDE_BY_SIDE = navigator.hardwareConcurrency + 1;
-const [first, count] = process.argv.slice(2).map(Number);
+const [first, count] = process.argv.slice(2, 4).map(Number);
 if (!Number.isInteger(first) || !(count > 0)) throw new Error("SEED and MACHINES must be numbers");
 
 const tally = {
@@ -35,7 +35,11 @@ async function judge(seed: number): Promise<[keyof typeof tally, string]> {
   }
 }
 
-const seeds = Array.from({ length: count }, (_, index) => first + index).values();
+const pattern = new RegExp(process.argv[4] ?? "");
+const seeds = Array.from({ length: 100_000 }, (_, index) => first + index)
+  .values()
+  .filter((seed) => pattern.test(describe(recipeOf(seed))))
+  .take(count);
 await Promise.all(
   Array.from({ length: SIDE_BY_SIDE }, async () => {
     for (const seed of seeds) {

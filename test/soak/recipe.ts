@@ -29,6 +29,10 @@ const TRAITS = {
   tpm: { none: 12, tis: 2, crb: 1, "PCR 7": 2, "PCR 7, shut": 1 },
   /** What befalls the TPM after the image is built. */
   chip: { unchanged: 6, cleared: 1, replaced: 1, removed: 1, "sealed to another PCR 7": 1 },
+  /** Other servers than Mandos's, at the same place. */
+  other: { none: 8, luksrku: 2, "luksrku, named": 1, tang: 2, "tang, 2 of 3 by name": 2 },
+  /** "alone" is without Mandos keys. */
+  others: { alone: 6, "beside Mandos": 4, "alone, one down": 1, "alone, rekeyed": 1 },
   change: {
     none: 24,
     "mandos=off": 1,
@@ -62,6 +66,8 @@ export function recipeOf(seed: number) {
   // Nobody puts a server behind a router and then does not name it.
   if (recipe.place === "behind a router" && /found|ipv6/.test(recipe.server))
     recipe.server = "server=ipv4";
+  if (recipe.other === "none") recipe.others = "alone";
+  else if (recipe.others !== "beside Mandos") recipe.tpm = "none";
   if (recipe.tpm === "none") recipe.chip = "unchanged";
   return recipe;
 }
@@ -74,3 +80,6 @@ export function describe(recipe: Recipe) {
   const traits = (Object.keys(recipe) as (keyof Recipe)[]).slice(1).filter((one) => !isUsual(one));
   return [recipe.system, ...traits.map((trait) => `${trait}: ${recipe[trait]}`)].join("; ");
 }
+
+export const hasMandosKeys = ({ other, others }: Recipe) =>
+  other === "none" || others === "beside Mandos";

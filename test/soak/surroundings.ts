@@ -4,6 +4,8 @@ import { type Host, type Lab, SECRET } from "../rig";
 import { sharesOf } from "../rig/shares";
 import type { Recipe } from "./recipe";
 
+/** It is in slot 0 of every volume, and no server has it. */
+export const TYPED = "what a person knows";
 export const KEYS = { text: SECRET, newline: `${SECRET}\n`, binary: `${SECRET}\0\x01` };
 export const DATA_KEY = `${SECRET} for data`;
 
@@ -18,10 +20,16 @@ function secretOf({ key, second }: Recipe) {
   return `mandos-unlock-bundle 1\n${btoa(KEYS[key])} root\n${btoa(DATA_KEY)} data\n`;
 }
 
-async function startRouter(lab: Lab, { dhcp }: Recipe, server: string) {
+export function placeOf({ place }: Recipe) {
+  if (place === "behind a router") return { lan: "far", subnet: "198.51.100" };
+  return { lan: place === "eth1" ? "other" : "lan", subnet: "192.0.2" };
+}
+
+async function startRouter(lab: Lab, recipe: Recipe, server: string) {
   const router = await lab.router();
-  const range = dhcp === "yes" ? " --dhcp-range=192.0.2.50,192.0.2.60" : "";
-  const command = `dnsmasq -d --no-ping --no-resolv --host-record=keys.example,${server}${range}`;
+  const range = recipe.dhcp === "yes" ? " --dhcp-range=192.0.2.50,192.0.2.60" : "";
+  const names = `--host-record=keys.example,${server} --host-record=tang.example,${placeOf(recipe).subnet}.7`;
+  const command = `dnsmasq -d --no-ping --no-resolv ${names}${range}`;
   await router.start(command.split(" ")).sees("started");
 }
 
@@ -63,8 +71,8 @@ async function sectionsOf(lab: Lab, recipe: Recipe) {
 
 export async function surround(lab: Lab, recipe: Recipe): Promise<Addresses> {
   const { place, state, program } = recipe;
-  const isFar = place === "behind a router";
-  const lan = isFar ? "far" : place === "eth1" ? "other" : "lan";
+  const { lan } = placeOf(recipe);
+  const isFar = lan === "far";
   const ipv4 = isFar ? "198.51.100.2" : "192.0.2.9";
   await startRouter(lab, recipe, ipv4);
   const options = { lan, up: true, addresses: [`${ipv4}/24`] };

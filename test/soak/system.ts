@@ -4,11 +4,10 @@ import { emptyDisk, FAST_KDF, luks } from "../rig/disks";
 import { DRACUT_PACKAGES, Guest } from "../rig/guest";
 import { attachDisks, ROOT_OPTION, SETTINGS, setKernelOptions } from "../rig/running";
 import { buildBesideTpm, changeTpm } from "./chip";
-import type { Recipe } from "./recipe";
-import { type Addresses, DATA_KEY, KEYS } from "./surroundings";
+import { addOthers } from "./others";
+import { hasMandosKeys, type Recipe } from "./recipe";
+import { type Addresses, DATA_KEY, KEYS, TYPED } from "./surroundings";
 
-/** It is in slot 0 of every volume, and no server has it. */
-export const TYPED = "what a person knows";
 const TOOLS = "gnupg,keyutils,isc-dhcp-client";
 const KEY_FILE = "/etc/data.key";
 
@@ -136,11 +135,13 @@ export async function runningSystem(lab: Lab, recipe: Recipe, addresses: Address
   const guest = await Guest.create(lab, {
     suite: recipe.system === "Debian 12" ? "bookworm" : "trixie",
     layers: hasDracut(recipe) ? [DRACUT_PACKAGES, TOOLS] : [TOOLS],
+    keys: hasMandosKeys(recipe),
     settings: settingsOf(recipe, addresses),
     dracut: hasDracut(recipe) ? `--install '/etc/crypttab ${KEY_FILE}' ${network}` : undefined,
   });
   const { host } = guest;
   await enrolDisks(host, recipe);
+  await addOthers(lab, host, recipe);
   await host.write("/etc/crypttab", `${await crypttabOf(host, recipe)}\n`);
   if (recipe.links === "DEVICE=eth1")
     await host.sh("echo DEVICE=eth1 >>/etc/initramfs-tools/initramfs.conf");

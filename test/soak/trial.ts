@@ -1,10 +1,10 @@
 /** One random machine: `check`, and then the boot that it spoke of. */
 import type { Lab } from "../rig";
 import type { Machine } from "../rig/machine";
-import { check } from "../rig/running";
+import { check, powerOff } from "../rig/running";
 import type { Recipe } from "./recipe";
-import { surround } from "./surroundings";
-import { kernelOptionsOf, runningSystem, TYPED } from "./system";
+import { surround, TYPED } from "./surroundings";
+import { kernelOptionsOf, runningSystem } from "./system";
 
 export type Ending = "unattended" | "typed" | "stranded";
 
@@ -36,10 +36,8 @@ export async function checkAndBoot(lab: Lab, recipe: Recipe) {
   const addresses = await surround(lab, recipe);
   const { guest, tpm } = await runningSystem(lab, recipe, addresses);
   const { status, log } = await check(guest.host);
-  // The running system goes down, and leaves its disks and addresses to the boot.
-  await guest.host.sh("ip link delete eth0; ip link delete eth1; cp /dev/vda /dev/vdb /lab");
   const machine = await guest.boot({
-    disks: [`${lab.directory}/vda`, `${lab.directory}/vdb`],
+    disks: await powerOff(lab, guest.host),
     nics: ["lan", "other"],
     qemu: await tpm?.chip(recipe.tpm === "crb" ? "crb" : "tis"),
     append: kernelOptionsOf(recipe, addresses),

@@ -3,7 +3,7 @@ import { FrameReader } from "../../src/channel/frames";
 import { allowedCalls } from "../../src/linux/allowed-calls";
 import { compileFilter } from "../../src/linux/seccomp";
 import { Outbox } from "../../src/supervisor/outbox";
-import { Line } from "../../src/worker/line";
+import { Line } from "../../src/worker/mandos/line";
 
 const [AMD64, ARM64, I386] = [0xc000003e, 0xc00000b7, 0x40000003];
 const [ALLOW, EPERM, ENOSYS] = [0x7fff0000, 0x50001, 0x50026];

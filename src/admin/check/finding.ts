@@ -13,6 +13,8 @@ export interface Finding {
     | "network"
     | "server"
     | "shares"
+    | "luksrku"
+    | "clevis"
     | "tpm"
     | "volume"
     | "cpu"

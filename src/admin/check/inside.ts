@@ -1,12 +1,14 @@
 /** The steps of a rehearsal that the image's own binary takes, inside the unpacked image. */
 import { wayOf } from "../../agent/last-boot";
 import { onAbort } from "../../base/wait";
-import type { KeyFiles } from "../../keys/files";
 import { readKernelOptions } from "../../settings/kernel";
-import { readBootKeys } from "../../supervisor/boot-keys";
+import { gatherMeans, isEmpty, type Means } from "../../supervisor/means";
 import { jobFor, type SessionSettings } from "../../supervisor/session";
 import { Supervisor } from "../../supervisor/supervisor";
 import { type Surveyed, survey } from "../../supervisor/survey";
+import type { Bound } from "../../volumes/clevis/bindings";
+import type { TangRequest } from "../../volumes/clevis/pin";
+import { bindingsOf } from "./clevis";
 import { type HeldLink, heldAccess } from "./network/paths";
 import { type Tried, tryVolume, type Wanted } from "./trial";
 
@@ -20,6 +22,7 @@ export interface Reading {
   /** Kernel options that the boot will pass over. */
   problems: string[];
   way: string;
+  /** Empty without Mandos keys. */
   keyId: string;
 }
 
@@ -28,7 +31,8 @@ export type Asked = Omit<Surveyed, "secret"> & { secret: string | undefined };
 
 export interface Steps {
   read: { request: object; reply: Reading };
-  ask: { request: { links: HeldLink[]; limitMs: number }; reply: Asked[] };
+  bindings: { request: { volumes: Wanted[] }; reply: Bound[] };
+  ask: { request: { links: HeldLink[]; limitMs: number; requests: TangRequest[] }; reply: Asked[] };
   open: { request: { volumes: Wanted[]; secrets: string[] }; reply: Tried[] };
 }
 
@@ -39,13 +43,13 @@ export type Request = {
 /** Shows that the confined worker starts with these libraries, and takes these keys. */
 async function startWorker(
   settings: SessionSettings,
-  keys: KeyFiles,
+  means: Means,
   signal: AbortSignal,
 ): Promise<string> {
   const done = new AbortController();
   let keyId = "";
   onAbort(signal, (): void => done.abort());
-  const job = { ...jobFor(settings, keys), servers: [], isHeld: true };
+  const job = { ...jobFor(settings, means), servers: [], luksrku: undefined, isHeld: true };
   await new Supervisor(job, heldAccess([]), {
     ready(id: string): void {
       keyId = id;
@@ -68,12 +72,14 @@ export async function takeStep(
     for (const wanted of request.volumes) tried.push(await tryVolume(wanted, secrets, signal));
     return tried;
   }
-  const keys = await readBootKeys(settings.keys, "one of several", signal);
-  if (!keys) throw signal.reason;
+  if (request.step === "bindings") return bindingsOf(request.volumes, signal);
+  const means = (await gatherMeans(settings, "one of several", signal)) ?? {};
+  signal.throwIfAborted();
   if (request.step === "ask") {
+    if (isEmpty(means)) return [];
     const { servers } = await survey(
       settings,
-      keys,
+      { ...means, requests: request.requests },
       request.limitMs,
       signal,
       heldAccess(request.links),
@@ -96,6 +102,6 @@ export async function takeStep(
     variables: { DEVICE, IP, BOOT, RESUME, ROOT, MANDOS_OFF, MANDOS_AGENT },
     problems: readKernelOptions().problems,
     way: await wayOf(settings),
-    keyId: await startWorker(settings, keys, signal),
+    keyId: await startWorker(settings, means, signal),
   };
 }

@@ -18,7 +18,16 @@ export type TryAll = (volumes: Wanted[], secrets: Buffer[]) => Promise<Tried[]>;
 
 export const needsSecret = ({ wanted, obstacle }: Target): boolean => !obstacle && !wanted.keyFile;
 
-function describe(wanted: Wanted, what: string, { verdict, slot, problem }: Outcome): Finding {
+export const askingOf = (targets: Target[]): Wanted[] =>
+  targets.filter(needsSecret).map(({ wanted }: Target): Wanted => wanted);
+
+/** `renewal` is the remedy for a secret that is not Mandos's. */
+function describe(
+  wanted: Wanted,
+  what: string,
+  { verdict, slot, problem }: Outcome,
+  renewal?: string,
+): Finding {
   const finding = about("volume", wanted.name);
   if (verdict === "opens") {
     const where = slot === undefined ? "" : ` (slot ${slot})`;
@@ -28,7 +37,7 @@ function describe(wanted: Wanted, what: string, { verdict, slot, problem }: Outc
     return finding(
       "failed",
       `${what} has no key for it: ${problem?.cause}`,
-      problem?.remedy ?? "enrol it, and give the server the new section",
+      problem?.remedy ?? renewal ?? "enrol it, and give the server the new section",
     );
   if (verdict === "rejected") {
     const how = wanted.asker === "zfs" ? `--volume ${wanted.name}=FILE` : "--device";
@@ -36,7 +45,7 @@ function describe(wanted: Wanted, what: string, { verdict, slot, problem }: Outc
     return finding(
       "failed",
       `${what} does not open it`,
-      wanted.keyFile ? "correct /etc/crypttab" : remedy,
+      wanted.keyFile ? "correct /etc/crypttab" : (renewal ?? remedy),
     );
   }
   const cause = `${what} cannot be tested on it`;
@@ -45,10 +54,16 @@ function describe(wanted: Wanted, what: string, { verdict, slot, problem }: Outc
   return unproven("volume", wanted.name, { kind: "volume", cause, remedy });
 }
 
+function renewalOf({ protocol, volume }: Supply): string | undefined {
+  if (protocol === "luksrku")
+    return "add the volume in `luksrku edit`, add its key with cryptsetup, and export this host again";
+  return volume === undefined ? undefined : "bind it again with clevis luks bind";
+}
+
 function judge(
   { wanted }: Target,
   { outcomes }: Tried,
-  supplies: Supply[],
+  all: Supply[],
   secrets: Buffer[],
   accepted: DoubtKind[],
 ): Finding[] {
@@ -57,12 +72,18 @@ function judge(
       (one: Outcome): Finding => describe(wanted, `the key file ${wanted.keyFile}`, one),
     );
   const finding = about("volume", wanted.name);
-  // The finding on the servers has failed already.
-  if (supplies.length === 0) return [finding("skipped", "no server gave a secret to test")];
+  const supplies = all.filter(
+    ({ volume }: Supply): boolean => (volume ?? wanted.name) === wanted.name,
+  );
+  // With none at all, the finding on the servers has failed already.
+  if (supplies.length === 0)
+    return [finding(all.length > 0 ? "failed" : "skipped", "no server gave a secret to test")];
   const results = supplies.flatMap((supply: Supply): [Supply, Finding][] => {
     const outcome =
       outcomes[secrets.findIndex((one: Buffer): boolean => one.equals(supply.secret))];
-    return outcome ? [[supply, describe(wanted, `the secret from ${supply.server}`, outcome)]] : [];
+    return outcome
+      ? [[supply, describe(wanted, `the secret from ${supply.server}`, outcome, renewalOf(supply))]]
+      : [];
   });
   const burden = ([{ doubts }]: [Supply, Finding]): number =>
     doubts.reduce(

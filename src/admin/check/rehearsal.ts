@@ -19,7 +19,7 @@ import {
 import { checkSealed, checkTpmDriver, type Sealing } from "./image/sealed";
 import { Stage } from "./image/stage";
 import type { BootEntry, ImagePart } from "./loaders/entry";
-import { needsSecret, openAll, type Target } from "./opening";
+import { askingOf, needsSecret, openAll, type Target } from "./opening";
 import { lastValue, stoppers } from "./options";
 import { beginRehearsal, callInside, imageOf, type Rehearsed } from "./rehearsed";
 import { bootDatasets, type Dataset } from "./storage/datasets";
@@ -66,6 +66,9 @@ function checkOptions({ options, reading, stage }: Rehearsed, { source }: BootEn
     ...reading.problems.map(
       (problem: string): Finding => finding("warning", `the boot will be ${problem}`, remedy),
     ),
+    ...(reading.settings.luksrku?.isOff
+      ? [finding("warning", "the kernel is started with luksrku=off", remedy)]
+      : []),
     ...words.map(
       (word: string): Finding => finding("failed", `the kernel is started with ${word}`, remedy),
     ),
@@ -99,7 +102,7 @@ async function rehearse(
   const targets = [...earlyTargets(table, needs.entries, image), ...datasets];
   const isAsked = targets.some((one: Target): boolean => needsSecret(one) && !one.isOptional);
   const { findings, supplies } = isAsked
-    ? await asking.as(image, signal)
+    ? await asking.as(image, askingOf(targets), signal)
     : { findings: [], supplies: [] };
   const tryInside = (volumes: Wanted[], secrets: Buffer[]): Promise<Tried[]> => {
     const encoded = secrets.map((secret: Buffer): string => secret.toString("base64"));

@@ -1,22 +1,22 @@
 /** Runs the checks in order, and comes to a verdict. It starts from "not proven". */
-import { causeOf, Exit, explain, Fatal, remedyOf } from "../../base/errors";
+import { Exit, explain, Fatal } from "../../base/errors";
 import { setDebug } from "../../base/log";
-import { type KeyFiles, keyDirectory, readKeyFiles } from "../../keys/files";
-import { loadKeys } from "../../keys/load";
 import { readKernelOptions, withKernelOptions } from "../../settings/kernel";
 import { PluginRunnerSettings } from "../../settings/plugin-runner";
 import { type Entry, overlay, resolve, type Settings } from "../../settings/table";
 import type { DoubtKind } from "../../settings/values";
-import type { Reach } from "../../supervisor/session";
+import { broadcasts, type Reach } from "../../supervisor/session";
+import { LUKSRKU_PATIENCE_MS } from "../../supervisor/survey";
 import { derivationMemory } from "../../volumes/luks";
-import { exposureWarning } from "../image/exposure";
 import { hostEntries, planImage } from "../image/plan";
 import { Asking } from "./asking";
+import { bindingsOf } from "./clevis";
 import { checkEntries } from "./entries";
 import { about, asWarning, type Finding } from "./finding";
 import { sealingOf } from "./image/sealed";
 import { checkBootSpace, checkCpu, checkMemory } from "./machine";
-import { needsSecret, type Target } from "./opening";
+import { checkMeans } from "./means";
+import { askingOf, needsSecret, type Target } from "./opening";
 import type { Performance } from "./rehearsal";
 import { askFromHere, askingTargets, namedTargets, openFromHere } from "./running";
 import type { Answers } from "./servers";
@@ -36,27 +36,12 @@ export interface Request {
 
 interface Here {
   settings: Settings;
-  ask(): Promise<Answers>;
+  ask(targets: Target[]): Promise<Answers>;
   signal: AbortSignal;
 }
 
-async function checkKeys({ keys, sealing }: Settings): Promise<[Finding[], KeyFiles | undefined]> {
-  const finding = about("keys", keyDirectory(keys));
-  try {
-    const files = readKeyFiles(keys);
-    const { keyId } = await loadKeys(files);
-    const findings = [finding("ok", `load and belong together; key ID ${keyId}`)];
-    const exposure = sealing && exposureWarning(keyId, sealing.pcrs);
-    if (exposure) findings.push(about("tpm")("warning", causeOf(exposure), remedyOf(exposure)));
-    return [findings, files];
-  } catch (error) {
-    const remedy = "restore the files, or run mandos-unlock keygen --force and then setup";
-    return [[finding("failed", causeOf(error), remedyOf(error) ?? remedy)], undefined];
-  }
-}
-
 async function* tryFromHere(targets: Target[], here: Here): AsyncGenerator<Finding> {
-  const { findings, supplies } = await here.ask();
+  const { findings, supplies } = await here.ask(targets);
   const isOptional =
     targets.length > 0 &&
     targets.every((one: Target): boolean => one.isOptional || !needsSecret(one));
@@ -111,18 +96,27 @@ async function* checkAll(
   signal: AbortSignal,
 ): AsyncGenerator<Finding> {
   const { flags, devices } = request;
-  const settings = {
-    ...resolve(overlay(withKernelOptions(stored, readKernelOptions()), flags)),
-    accepted,
-  };
+  const entries = overlay(withKernelOptions(stored, readKernelOptions()), flags);
+  const settings = { ...resolve(entries), accepted };
   setDebug(settings.debug);
-  const [keyFindings, keys] = await checkKeys(settings);
-  yield* keyFindings;
-  const limitMs = (resolve(flags).timeout ?? DEFAULT_TIMEOUT_S) * 1000;
+  const [ofMeans, means] = await checkMeans(entries, settings, devices.length === 0, signal);
+  yield* ofMeans;
+  const { keys } = means;
+  const usualS =
+    DEFAULT_TIMEOUT_S +
+    (broadcasts(resolve(overlay(stored, flags))) ? LUKSRKU_PATIENCE_MS / 1000 : 0);
+  const limitMs = (resolve(flags).timeout ?? usualS) * 1000;
   const hereWith = (chosen: Settings, reach: Reach): Here => {
-    let asked: Promise<Answers> | undefined;
-    const ask = (): Promise<Answers> =>
-      (asked ??= askFromHere(chosen, keys, reach, limitMs, signal));
+    const known = new Map<string, Answers>();
+    const own = { ...means, luksrku: chosen.luksrku && means.luksrku };
+    const ask = async (targets: Target[]): Promise<Answers> => {
+      const bound = chosen.clevis ? await bindingsOf(askingOf(targets), signal) : [];
+      const key = JSON.stringify(bound);
+      const answers =
+        known.get(key) ?? (await askFromHere(chosen, own, bound, reach, limitMs, signal));
+      known.set(key, answers);
+      return answers;
+    };
     return { settings: chosen, ask, signal };
   };
   const here = hereWith(settings, "links");

@@ -1,29 +1,41 @@
 /** What is asked and tested on the running system itself, outside any image. */
 import { existsSync } from "node:fs";
-import type { KeyFiles } from "../../keys/files";
 import type { Settings } from "../../settings/table";
+import { isEmpty, type Means } from "../../supervisor/means";
 import type { Reach } from "../../supervisor/session";
 import { survey } from "../../supervisor/survey";
+import { type Bound, requestsFor } from "../../volumes/clevis/bindings";
 import { asksForPassphrase, type CrypttabEntry } from "../../volumes/crypttab";
 import { type EncryptionRoot, encryptionRoots } from "../../volumes/zfs";
+import { wholeAnswers } from "./answers";
 import { about, type Finding } from "./finding";
 import { openAll, type Target } from "./opening";
-import { type Answers, answersOf, type Supply } from "./servers";
-import { withSharesCombined } from "./shares";
+import type { Answers, Supply } from "./servers";
 import { askedDataset } from "./storage/datasets";
 import { listedVolumes } from "./storage/targets";
 import { type Tried, tryVolume, type Wanted, wantedEntry } from "./trial";
 
 export async function askFromHere(
   settings: Settings,
-  keys: KeyFiles | undefined,
+  means: Means,
+  bound: Bound[],
   reach: Reach,
   limitMs: number,
   signal: AbortSignal,
 ): Promise<Answers> {
-  if (keys)
-    return withSharesCombined(answersOf(await survey(settings, keys, limitMs, signal, reach)));
-  return { findings: [about("server")("skipped", "there are no keys to ask with")], supplies: [] };
+  if (isEmpty(means))
+    return {
+      findings: [about("server")("skipped", "there are no keys to ask with")],
+      supplies: [],
+    };
+  const seen = await survey(
+    settings,
+    { ...means, requests: requestsFor(bound) },
+    limitMs,
+    signal,
+    reach,
+  );
+  return wholeAnswers(seen, { mandos: !!means.keys, luksrku: !!means.luksrku, bound });
 }
 
 export function openFromHere(

@@ -1,14 +1,20 @@
 /** What the servers answered, with one finding for each. */
-import { SERVER_STATES, type ServerState } from "../../channel/status";
-import { labelOf } from "../../supervisor/server-news";
+import { type ProtocolName, SERVER_STATES, type ServerState } from "../../channel/status";
+import { labelOf, REMEDIES } from "../../supervisor/server-news";
 import { byServer, type Survey, type Surveyed } from "../../supervisor/survey";
-import { about, type Doubt, type Finding } from "./finding";
+import { about, asWarning, type Doubt, type Finding } from "./finding";
 
 /** A secret, and what only a boot can show of the way that it came. */
 export interface Supply {
   server: string;
   secret: Buffer;
   doubts: Doubt[];
+  /** Missing for what was put together from several servers. */
+  protocol?: ProtocolName;
+  /** For a piece from a Tang server, the request that it answers. */
+  request?: string;
+  /** The one volume that it is meant for. */
+  volume?: string;
 }
 
 export interface Answers {
@@ -39,32 +45,48 @@ const WORDS: Record<ServerState, [what: string, remedy?: string]> = {
 /** How far an attempt came. "found" is the least, as it was never made or never ended. */
 const progress = ({ state }: Surveyed): number => SERVER_STATES.indexOf(state);
 
-function noServer({ links, linkProblem }: Survey): Finding {
+function noServer({ links, linkProblem }: Survey, sought: ProtocolName): Finding {
   const finding = about("server");
   if (links.length === 0) {
     const cause = `no link: ${linkProblem ?? "none came up in time"}`;
     return finding("failed", cause, "check the cable, and the interface setting");
   }
+  const where = [...new Set(links)].join(", ");
+  if (sought === "luksrku") {
+    const remedy =
+      "see that one runs there, knows this host, and that no firewall drops its UDP reply; or name it with luksrku-server";
+    return finding("failed", `no luksrku server seen on ${where}`, remedy);
+  }
   const remedy = "start one on that link, or name one with the server setting";
-  return finding("failed", `no server seen on ${[...new Set(links)].join(", ")}`, remedy);
+  return finding("failed", `no server seen on ${where}`, remedy);
 }
 
-/** `doubtsOf` is asked about each address at which a server has served us. */
+/**
+ * `sought` are the protocols of which some server should have been seen. `doubtsOf` is asked about
+ * each address at which a server has served us.
+ */
 export function answersOf(
   seen: Survey,
+  sought: ProtocolName[],
   doubtsOf: (server: Surveyed) => Doubt[] = (): Doubt[] => [],
 ): Answers {
-  if (seen.servers.length === 0) return { findings: [noServer(seen)], supplies: [] };
   const oneServes = seen.servers.some(({ secret }: Surveyed): boolean => !!secret);
   const answers: Answers = { findings: [], supplies: [] };
+  for (const one of seen.links.length === 0 && seen.servers.length === 0
+    ? ["mandos" as const]
+    : sought) {
+    if (seen.servers.some(({ protocol }: Surveyed): boolean => protocol === one)) continue;
+    answers.findings.push(oneServes ? asWarning(noServer(seen, one)) : noServer(seen, one));
+  }
   const burden = (one: Surveyed): number => (one.secret ? doubtsOf(one).length : 0);
   for (const addresses of byServer(seen.servers)) {
     const [best] = addresses.sort(
       (a: Surveyed, b: Surveyed): number => progress(b) - progress(a) || burden(a) - burden(b),
     );
     if (!best) continue;
-    const { state, detail, milliseconds, secret } = best;
-    const [what, remedy] = WORDS[state];
+    const { state, detail, milliseconds, secret, protocol, request } = best;
+    const [what, usual] = WORDS[state];
+    const remedy = REMEDIES[protocol][state] ?? usual;
     const status = state === "served" ? "ok" : oneServes ? "warning" : "failed";
     const why = state === "waiting" ? "or so it seems, as no secret has come" : detail;
     const message = `${what}${state === "found" ? "" : ` after ${milliseconds} ms`}${why && `: ${why}`}`;
@@ -74,7 +96,8 @@ export function answersOf(
       state,
       milliseconds,
     });
-    if (secret) answers.supplies.push({ server, secret, doubts: doubtsOf(best) });
+    if (secret)
+      answers.supplies.push({ server, secret, doubts: doubtsOf(best), protocol, request });
   }
   return answers;
 }

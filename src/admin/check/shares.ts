@@ -44,7 +44,7 @@ async function supplyOf(holding: Holding<Supply>): Promise<Supply> {
 /** In the result, every supply is a whole secret. */
 export async function withSharesCombined(answers: Answers): Promise<Answers> {
   const supplies = answers.supplies.filter(({ secret }: Supply): boolean => !isShare(secret));
-  const whole = [...supplies];
+  const whole = supplies.filter(({ protocol }: Supply): boolean => protocol === "mandos");
   const findings: Finding[] = [];
   const fail = (subject: string, error: unknown): void => {
     const { cause, remedy } = problemOf(error);

@@ -59,7 +59,7 @@ export function wantedEntry(
   return { ...entry, asker, options: [...entry.options], tried };
 }
 
-function termsOf(wanted: Wanted): Terms {
+export function termsOf(wanted: Wanted): Terms {
   const { name } = wanted;
   if (wanted.asker === "zfs") return zfsTerms(name);
   if (wanted.asker === "none") {

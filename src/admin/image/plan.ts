@@ -30,8 +30,10 @@ import {
   resolve,
 } from "../../settings/table";
 import { hookFiles } from "../../supervisor/network/hooks";
+import { namedServers } from "../../supervisor/session";
 
 export const IMAGE_BINARY = "/usr/sbin/mandos-unlock";
+export const IMAGE_DATABASE = "/etc/mandos-unlock/luksrku-client.bin";
 const BOOT_SETTINGS = "/etc/mandos-unlock/boot.sh";
 const AWAITED_DEVICES = "/etc/mandos-unlock/wait-for";
 const HOOK_DIRECTORIES: string[] = [
@@ -162,7 +164,8 @@ export function planImage(
   runner: PluginRunnerSettings,
   keys: KeyFiles | undefined,
 ): ImageFile[] {
-  const { wait, waitFor, agent, servers, sealing } = resolve(entries);
+  const resolved = resolve(entries);
+  const { wait, waitFor, agent, sealing, luksrku, clevis } = resolved;
   const forShell = [
     lines(BOOT_SETTINGS, "settings", [
       `MANDOS_WAIT=${wait}`,
@@ -171,13 +174,16 @@ export function planImage(
     ]),
     lines(AWAITED_DEVICES, "settings", waitFor),
   ];
-  if (!keys) return forShell;
+  if (!keys && !luksrku && !clevis) return forShell;
   // In the image, keys and hooks are in their default places.
-  const hostOnly = ["keydir", ...KEY_SETTINGS, "network-hook-dir", "accept"];
-  const settings = formatSettings(
-    entries.filter(({ name }: Entry): boolean => !hostOnly.includes(name)),
-  );
-  const hasHostName = servers.some(({ host }: ServerName): boolean => !canonicalAddress(host));
+  const hostOnly = ["keydir", ...KEY_SETTINGS, "network-hook-dir", "accept", "luksrku"];
+  const settings = formatSettings([
+    ...entries.filter(({ name }: Entry): boolean => !hostOnly.includes(name)),
+    ...(luksrku ? [{ name: "luksrku", value: IMAGE_DATABASE }] : []),
+  ]);
+  const hasHostName =
+    clevis ||
+    namedServers(resolved).some(({ host }: ServerName): boolean => !canonicalAddress(host));
   const files: ImageFile[] = [
     ...forShell,
     { path: SETTINGS_FILE, kind: "settings", bytes: Buffer.from(settings), mode: 0o644 },
@@ -185,9 +191,11 @@ export function planImage(
     ...networkHooks(entries),
     ...plugins(runner),
   ];
+  for (const { path, kind, bytes } of luksrku ? copyOf(luksrku.path, IMAGE_DATABASE, "keys") : [])
+    files.push({ path, kind, bytes, mode: 0o600 });
   for (const role of KEY_ROLES) {
     // Their sealed form differs at each build, and so is no part of the plan.
-    if (sealing && PRIVATE_ROLES.includes(role)) continue;
+    if (!keys || (sealing && PRIVATE_ROLES.includes(role))) continue;
     files.push({
       path: `${IMAGE_KEY_DIRECTORY}/${KEY_FILE_NAMES[role]}`,
       kind: "keys",

@@ -72,7 +72,14 @@ export async function askServers(
   signal: AbortSignal,
 ): Promise<Answer[]> {
   const settings = resolve(withKernelOptions(stored, readKernelOptions()));
-  const { servers } = await survey(settings, files, seconds * 1000, signal, "links", true);
+  const { servers } = await survey(
+    settings,
+    { keys: files },
+    seconds * 1000,
+    signal,
+    "links",
+    true,
+  );
   const progress = ({ state }: Surveyed): number => SERVER_STATES.indexOf(state);
   const answers = byServer(servers).flatMap((ways: Surveyed[]): Answer[] => {
     const [best] = ways.toSorted((a: Surveyed, b: Surveyed): number => progress(b) - progress(a));

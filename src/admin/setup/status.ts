@@ -2,7 +2,7 @@
 import { type Unlock, unlocksOfLastBoot } from "../../agent/last-boot";
 import { explain } from "../../base/errors";
 import {
-  holdsKeys,
+  expectsKeys,
   type KeyFiles,
   type KeyLocations,
   keyDirectory,
@@ -24,6 +24,7 @@ import {
 } from "../enroll/volumes";
 import { hostEntries } from "../image/plan";
 import { inspectImages } from "./images";
+import { type ClevisStatus, clevisStatus, type LuksrkuStatus, luksrkuStatus } from "./other-status";
 import {
   emptyRecord,
   isListed,
@@ -48,6 +49,7 @@ export interface VolumeStatus {
   uuid: string | null;
   isNeeded: boolean;
   slots: SlotStatus[];
+  clevis?: ClevisStatus;
   problem?: string;
 }
 
@@ -69,6 +71,10 @@ export interface MachineStatus {
   threshold: number;
   /** Null unless images hold the private keys sealed. */
   tpm: { pcrs: number[] } | null;
+  /** Null if there is no database. */
+  luksrku: LuksrkuStatus | null;
+  /** The setting. */
+  clevis: boolean;
   isUnfinished: boolean;
   volumes: VolumeStatus[];
   images: ImageStatus[];
@@ -120,12 +126,19 @@ export async function statusOf(
   const settings = await attempt(read);
   const locations: KeyLocations = keydir === undefined ? (settings?.keys ?? {}) : { keydir };
   const directory = keyDirectory(locations);
-  const exist = holdsKeys(directory) || Object.values(locations).some(Boolean);
-  const files = exist ? await attempt((): KeyFiles => readKeyFiles(locations)) : undefined;
+  const files = expectsKeys(locations)
+    ? await attempt((): KeyFiles => readKeyFiles(locations))
+    : undefined;
   const keyId =
     files && (await attempt(async (): Promise<string> => (await loadKeys(files)).keyId));
   const keyIds = await ownKeyIds(locations);
   const images = (await attempt((): Promise<Finding[]> => inspectImages(files, signal))) ?? [];
+  const found: VolumeStatus[] = [];
+  for (const one of await withoutTwins(volumes, signal))
+    found.push({
+      ...volumeStatus(one, record, keyIds),
+      clevis: one.header && (await clevisStatus(one.header, signal)),
+    });
   return {
     version: 1,
     keyId: keyId ?? null,
@@ -134,14 +147,14 @@ export async function statusOf(
     servers: record.targets.map(({ to }: Target): string => to),
     threshold: thresholdOf(record),
     tpm: settings?.sealing ?? null,
+    luksrku: await luksrkuStatus(settings, signal),
+    clevis: settings?.clevis ?? false,
     isUnfinished:
       record.retiring.length > 0 ||
       keptSections().length > 0 ||
       record.targets.some(({ isCurrent }: Target): boolean => !isCurrent),
     volumes: [
-      ...(await withoutTwins(volumes, signal)).map(
-        (one: Encrypted): VolumeStatus => volumeStatus(one, record, keyIds),
-      ),
+      ...found,
       ...passed.map(
         ({ name, isNeeded, fault }: Passed): VolumeStatus => ({
           ...{ name, device: null, type: null, uuid: null, isNeeded, slots: [] },

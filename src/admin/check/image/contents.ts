@@ -4,7 +4,7 @@ import { dirname } from "node:path";
 import { findProgram } from "../../../base/programs";
 import { shellWord } from "../../../base/text";
 import { IMAGE_KEY_DIRECTORY, KEY_FILE_NAMES } from "../../../keys/files";
-import { IMAGE_BINARY, type ImageFile } from "../../image/plan";
+import { IMAGE_BINARY, IMAGE_DATABASE, type ImageFile } from "../../image/plan";
 import { SEALED_KEYS_PATH } from "../../image/sealing";
 import { areImagesHeld } from "../../setup/record";
 import type { Problem } from "../finding";
@@ -51,7 +51,9 @@ export function outdated(tree: Tree, files: ImageFile[]): string[] {
 }
 
 export const holdsKeys = (tree: Tree): boolean =>
-  tree.has(`${IMAGE_KEY_DIRECTORY}/${KEY_FILE_NAMES.tlsPrivkey}`) || tree.has(SEALED_KEYS_PATH);
+  [`${IMAGE_KEY_DIRECTORY}/${KEY_FILE_NAMES.tlsPrivkey}`, SEALED_KEYS_PATH, IMAGE_DATABASE].some(
+    (path: string): boolean => tree.has(path),
+  );
 
 /** Whether anyone but root has one of the permissions in `bits`, which are a group's and others'. */
 function othersMay(path: string, bits: number): boolean {

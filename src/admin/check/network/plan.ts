@@ -4,7 +4,7 @@ import { isIpv6 } from "../../../linux/address";
 import { type Link, LinkFlag, listLinks } from "../../../linux/netlink";
 import { IMAGE_HOOK_DIRECTORY } from "../../../settings/table";
 import { asUsable, isChosen, mayRaise, namedLinks } from "../../../supervisor/network/selection";
-import { selectionOf, wantsAddress } from "../../../supervisor/session";
+import { broadcasts, selectionOf, wantsAddress } from "../../../supervisor/session";
 import { STOCK_HOOKS } from "../../image/plan";
 import { type Doubt, type Problem, SAFE_TIMEOUT_S } from "../finding";
 import type { Drivers } from "../image/drivers";
@@ -261,6 +261,12 @@ export async function planNetwork(
       remedy: "turn it on for the check, or name a server by its IPv4 address",
     });
   }
+  const needsAddress = broadcasts(settings) || settings.clevis;
+  if (needsAddress && ips.length === 0)
+    obstacles.push({
+      cause: `the boot gets no IPv4 address, which ${settings.clevis ? "Tang may need" : "luksrku needs"}`,
+      remedy: stage.isDracut ? "install dracut-network, and boot with rd.neednet=1" : "correct ip=",
+    });
   if (!hasIpv6) obstacles.push({ cause: "a kernel option turns IPv6 off", remedy: "take it out" });
   return { links, resolver: resolverOf(stage, ips, running), obstacles };
 }

@@ -19,7 +19,7 @@ export interface Handover {
 }
 
 /** The mappings under file systems that the boot waits for; true if it does so before the network. */
-async function awaitedMappings(signal: AbortSignal): Promise<Map<string, boolean>> {
+export async function awaitedMappings(signal: AbortSignal): Promise<Map<string, boolean>> {
   const awaited = new Map<string, boolean>();
   for (const { source, type, options } of readMounts("/etc/fstab")) {
     if (options.includes("nofail") || options.includes("noauto") || type === "swap") continue;

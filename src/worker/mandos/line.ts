@@ -1,6 +1,6 @@
 /** Blobs are opened one at a time, since each may unpack to the limit. This decides whose is next. */
-import type { Suspect } from "../channel/orders";
-import { keyOf, type Place } from "../channel/status";
+import type { Suspect } from "../../channel/orders";
+import { keyOf, type Place } from "../../channel/status";
 
 /** The others get this long to themselves after one strike, and four times as long after each more. */
 const FIRST_SETBACK_MS = 3000;
