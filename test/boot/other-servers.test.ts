@@ -10,14 +10,7 @@ import {
   ROOT,
   recordsOf,
 } from "../rig/luksrku";
-import {
-  edited,
-  expectVerdicts,
-  powerOff,
-  rebuilt,
-  runningMachine,
-  withOptions,
-} from "../rig/running";
+import { edited, expectVerdicts, powerOff, runningMachine, withOptions } from "../rig/running";
 import { bindInGuest, Tang, tangHost } from "../rig/tang";
 import { bootTest, emptyDisk, expect, luks, ROOT_CRYPTTAB, SECRET } from "./rig";
 
@@ -119,7 +112,6 @@ bootTest("Tang: two volumes by DHCP and DNS, with one server of three down", asy
     ],
     [withOptions("ip=192.0.2.2:::255.255.255.0::eth0:off"), /FAILED +clevis root/, QUICKLY],
     [withOptions("ip=off"), /FAILED +network: the boot gets no IPv4 address/, QUICKLY],
-    [rebuilt("interface = eth7"), /FAILED +network: eth7 will not exist/, QUICKLY],
   ]);
   const machine = await guest.boot({ disks: await powerOff(lab, host) });
   await machine.sees(

@@ -29,7 +29,8 @@ function open(volume: string, { slot, pin }: Binding, all: Supply[]): [Finding, 
   const has = (id: string): boolean => pieces.has(id);
   const [parts, needed] = pin.kind === "sss" ? [pin.parts, pin.threshold] : [[pin], 1];
   const count = parts.filter((part: Pin): boolean => isMet(part, has)).length;
-  const tally = `slot ${slot}: ${count} of ${parts.length} pins opened, and it takes ${needed}`;
+  const shares = `${count} of ${parts.length} pins opened, and it takes ${needed}`;
+  const tally = `slot ${slot}: ${pin.kind === "sss" ? shares : `its pin ${count ? "opened" : "did not open"}`}`;
   if (count < needed) return [finding("failed", tally, "see to its Tang servers")];
   // Servers whose way rests on no doubt are used first.
   const sure = piecesOf(all.filter(({ doubts }: Supply): boolean => doubts.length === 0));
