@@ -8,11 +8,12 @@ import { patchLibraries } from "./patches";
 
 /** bun:ffi hides from the compiler what is used, so we name what is not. */
 const UNUSED_FEATURES: string[] = `
-  archive brotli bun-jsc bundler color cookie cron crypto-hasher csrf dialogs fetch fs-router glob
-  hash html-rewriter http2 http3 image inspector interpreter intl intl-segmenter ipc json5 jsonc jsonl markdown
-  native-addons node-vm password plugin process-report profiler redis s3 secrets semver serve
-  shell source-maps sql sqlite temporal terminal test toml url-pattern webassembly websocket
-  webview worker xml yaml`
+  archive brotli bun-info bun-jsc bundled-root-certs bundler color cookie cron crypto-hasher csrf
+  dialogs diff execve fetch fs-router hash html-rewriter http2 http3 image inspector interpreter
+  intl intl-segmenter ipc json5 jsonc jsonl macros markdown mmap module-graph native-addons node-vm
+  open-in-editor password plugin process-report profiler redis reload s3 secrets semver serialize
+  serve shadow-realm shell source-maps sql sqlite temporal terminal test toml url-pattern webassembly
+  websocket webview worker xml yaml`
   .trim()
   .split(/\s+/);
 
@@ -35,6 +36,7 @@ const compile = {
         aot: true,
         aotHarden: ["proof-checks", "bounds-checks"],
         functionSource: false,
+        disallowCodeGenerationFromStrings: "strict",
       }),
 };
 

@@ -11,9 +11,27 @@ interface Patch {
 
 const OPENPGP = /openpgp\/dist\/node\/openpgp\.mjs$/;
 const FORGE = /node-forge\/lib\/util\.js$/;
+const ASN1 = /node-forge\/lib\/asn1\.js$/;
+const PEM = /node-forge\/lib\/pem\.js$/;
 const COMMANDER = /commander\/lib\/command\.js$/;
 const MDNS = /multicast-dns\/index\.js$/;
+const DNS = /dns-packet\/index\.js$/;
 const DBUS = /dbus-native\/index\.js$/;
+
+/** Cuts from `start` up to `end`, or to the end of the file. */
+function cut(file: RegExp, start: string, end?: string, replace: string = ""): Patch {
+  const until = end === undefined ? "$" : `(?=${RegExp.escape(end)})`;
+  return { file, find: new RegExp(`${RegExp.escape(start)}[^]*?${until}`), replace };
+}
+
+/** Cuts methods out of a class. A call of one would then throw. */
+function cutMethods(file: RegExp, owner: string, names: string): Patch[] {
+  return names.split(" ").map((name: string): Patch => {
+    const before = `^class ${owner}\\b.*\\n(?:(?!}).*\\n)*?`;
+    const method = `( +)(?:static |async )*${name}\\(.*\\{\\n[^]*?^\\2}\\n`;
+    return { file, find: new RegExp(`(${before})${method}`, "m"), replace: "$1" };
+  });
+}
 
 const PATCHES: Patch[] = [
   { file: OPENPGP, find: /^const globalThis = .*$/m, replace: "" },
@@ -30,7 +48,7 @@ const PATCHES: Patch[] = [
   {
     file: OPENPGP,
     find: "var require$1 = createRequire('/');",
-    replace: "var require$1 = () => ({});",
+    replace: "var require$$1 = () => ({});",
   },
   // The one edit for speed: OCB sets up AES in JavaScript anew for each block of 16 bytes.
   {
@@ -41,14 +59,61 @@ const PATCHES: Patch[] = [
     const encipher = block => new Uint8Array(forward.update(block));
     const decipher = block => backward.update(block);`,
   },
-  { file: FORGE, find: /util\.globalScope = \(function\(\) \{[\s\S]*?\}\)\(\);/, replace: "" },
-  { file: FORGE, find: "new Worker(blobUrl)", replace: "undefined" },
-  { file: COMMANDER, find: "require('node:child_process')", replace: "undefined" },
+  // We unpack and verify messages ourselves, and take no key that has a passphrase.
+  cut(
+    OPENPGP,
+    "const compress_fns = {",
+    "/** @access public */",
+    "const compress_fns = {}, decompress_fns = {};",
+  ),
+  ...cutMethods(OPENPGP, "Argon2S2K", "produceKey"),
+  ...cutMethods(OPENPGP, "SymEncryptedSessionKeyPacket", "decrypt encrypt"),
+  ...cutMethods(OPENPGP, "SecretKeyPacket", "makeDummy encrypt decrypt validate"),
+  ...cutMethods(
+    OPENPGP,
+    "Message",
+    "decrypt decryptSessionKeys compress signDetached verify verifyDetached appendSignature",
+  ),
+  // Nor do we change or certify keys.
+  ...cutMethods(OPENPGP, "User", "certify verifyCertificate verifyAllCertifications update revoke"),
+  ...cutMethods(OPENPGP, "Subkey", "update revoke"),
+  ...cutMethods(
+    OPENPGP,
+    "Key",
+    "update applyRevocationCertificate signPrimaryUser signAllUsers verifyPrimaryUser verifyAllUsers",
+  ),
+  ...cutMethods(OPENPGP, "PrivateKey", "getDecryptionKeys validate revoke addSubkey"),
+  // Otherwise `this` could be the global object, and the compiler would keep all that is in it.
+  ...[FORGE, ASN1, PEM, MDNS, COMMANDER].map(
+    (file: RegExp): Patch => ({ file, find: /^/, replace: '"use strict";' }),
+  ),
+  // DER and PEM need its byte strings and base64, and nothing else.
+  { file: FORGE, find: "require('./baseN')", replace: "undefined" },
+  cut(FORGE, "(function() {", "util.isArray ="),
+  cut(FORGE, "function DataBuffer(", "util.createBuffer ="),
+  cut(FORGE, "util.binary = {"),
+  { file: ASN1, find: "require('./oids');", replace: "" },
+  cut(ASN1, "asn1.validate = "),
+  // We give it the arguments and take its output, and no command is a program of its own.
+  cut(COMMANDER, "writeOut: (str) =>", "outputError:"),
+  cut(COMMANDER, "getOutHelpWidth: () =>", "stripColor:"),
+  cut(COMMANDER, "if (argv === undefined && parseOptions.from === undefined) {", "this.rawArgs ="),
+  { file: COMMANDER, find: "process.defaultApp", replace: "false" },
+  ...cutMethods(
+    COMMANDER,
+    "Command",
+    "_executeSubCommand _checkForMissingExecutable nameFromFilename",
+  ),
+  { file: COMMANDER, find: /require\('node:(child_process|fs|path)'\)/g, replace: "undefined" },
   { file: COMMANDER, find: "const process = require('node:process');", replace: "" },
-  { file: COMMANDER, find: "process.on(signal, () => {", replace: "void (() => {" },
   // It is handed our sockets, so it makes none and lists no links.
   { file: MDNS, find: "require('dgram')", replace: "undefined" },
   { file: MDNS, find: "require('os')", replace: "undefined" },
+  // worker/dns-sieve.ts lets only A, AAAA, PTR and SRV records through.
+  cut(DNS, "const rns =", "const rptr ="),
+  cut(DNS, "const rcaa =", "const ra ="),
+  cut(DNS, "const roption =", "const renc ="),
+  { file: DNS, find: /^ +case '(?!A'|AAAA'|PTR'|SRV')\w+': return r\w+\n/gm, replace: "" },
   // We use its connection alone: no proxies, server or broker, and no bus that is a program.
   { file: DBUS, find: "require('child_process')", replace: "{}" },
   {
@@ -61,12 +126,12 @@ const PATCHES: Patch[] = [
 export const patchLibraries: Bun.BunPlugin = {
   name: "patch libraries",
   setup(build: Bun.PluginBuilder): void {
-    for (const filter of [OPENPGP, FORGE, COMMANDER, MDNS, DBUS]) {
+    for (const filter of [OPENPGP, FORGE, ASN1, PEM, COMMANDER, MDNS, DNS, DBUS]) {
       build.onLoad({ filter }, async ({ path }: Bun.OnLoadArgs): Promise<Bun.OnLoadResult> => {
         let contents = await Bun.file(path).text();
         for (const { file, find, replace } of PATCHES) {
           if (file !== filter) continue;
-          const patched = contents.replace(find, (): string => replace);
+          const patched = contents.replace(find, replace);
           if (patched === contents)
             throw new Error(`the patch for ${find} no longer applies to ${path}`);
           contents = patched;

@@ -4,16 +4,16 @@ import { onAbort } from "./wait";
 
 export function untilSignalled(): AbortSignal {
   const controller = new AbortController();
-  const stop = (name: string, number: number) => (): void =>
+  const stop = (name: string, number: number): void =>
     controller.abort(new Fatal(`stopped by ${name}`, 128 + number));
-  process.on("SIGHUP", stop("SIGHUP", 1));
-  process.on("SIGINT", stop("SIGINT", 2));
-  process.on("SIGQUIT", stop("SIGQUIT", 3));
-  process.on("SIGTERM", stop("SIGTERM", 15));
+  // Unless each listener is written out, the compiler keeps all that `process` leads to: 0.9 MB.
+  process.on("SIGHUP", (): void => stop("SIGHUP", 1));
+  process.on("SIGINT", (): void => stop("SIGINT", 2));
+  process.on("SIGQUIT", (): void => stop("SIGQUIT", 3));
+  process.on("SIGTERM", (): void => stop("SIGTERM", 15));
   // Even a bug of ours must end by the path that restores the network.
-  const crash = (error: unknown): void => controller.abort(error);
-  process.on("uncaughtException", crash);
-  process.on("unhandledRejection", crash);
+  process.on("uncaughtException", (error: unknown): void => controller.abort(error));
+  process.on("unhandledRejection", (error: unknown): void => controller.abort(error));
   return controller.signal;
 }
 

@@ -104,7 +104,7 @@ async function work(): Promise<number> {
 
 /** Runs until the supervisor closes the pipe or dies. */
 export function main(): Promise<number> {
-  process.on("uncaughtException", crash);
-  process.on("unhandledRejection", crash);
+  process.on("uncaughtException", (error: unknown): void => crash(error));
+  process.on("unhandledRejection", (error: unknown): void => crash(error));
   return work().catch(crash);
 }
