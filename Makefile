@@ -24,9 +24,14 @@ HOST_PACKAGES := mmdebstrap debian-archive-keyring iproute2 util-linux qemu-syst
 DEB := dist/mandos-unlock_$(VERSION)_$(ARCH).deb
 ARM64_DEB := dist/mandos-unlock_$(VERSION)_arm64.deb
 PICK := $(if $(T),--test-name-pattern '$(value T)')
+# Tests whose names start with "long:" run only when they are asked for.
+PICK_SHORT := --test-name-pattern '$(if $(T),$(value T),^(?!long:))'
+ROOTS = boot
+# Bun cannot compile ahead of time for another CPU, so its own arm64 build does that, emulated.
+ARM64_BUN := qemu-aarch64 -L /usr/aarch64-linux-gnu dist/arm64/bun
 
 .PHONY: build npm-prepare help deb deb-arm64 install uninstall demo lint test test-unit test-interop \
-	test-boot test-package test-setup fuzz soak bench rig clean
+	test-boot test-package test-setup test-long test-arm64 reproducible fuzz soak bench rig clean
 .DELETE_ON_ERROR:
 
 build: dist/mandos-unlock ## compile the executables into dist/
@@ -49,12 +54,13 @@ dist/mandos-unlock: $(CLIENT_SOURCES) $(MODULES)
 	$(BUN) scripts/build.ts src/main.ts $@
 
 dist/arm64/bun: $(MODULES)
+	scripts/setup.sh qemu-user libc6-arm64-cross
 	mkdir -p $(@D)
 	cd $(@D) && tar -xzmf "$$(npm pack --silent @oven/bun-linux-aarch64@$$(../../$(BUN) --version))" \
 		--strip-components=2 package/bin/bun && rm ./*.tgz
 
 dist/arm64/mandos-unlock: $(CLIENT_SOURCES) dist/arm64/bun
-	$(BUN) scripts/build.ts src/main.ts $@ dist/arm64/bun
+	$(ARM64_BUN) scripts/build.ts src/main.ts $@
 
 deb: $(DEB) ## build the Debian packages into dist/
 deb-arm64: $(ARM64_DEB) ## cross-build the packages for arm64
@@ -77,7 +83,10 @@ uninstall: ## remove what `install` put there, but no key
 rig: $(MODULES)
 	@[ "$$(id -u)" = 0 ] || { echo "This needs root, for namespaces and Debian roots." >&2; exit 1; }
 	@scripts/setup.sh $(HOST_PACKAGES)
-	@scripts/debian-root.sh peer bookworm >/dev/null
+
+# Ahead of the tests, so that a slow download does not count against their time limits.
+roots-%: rig
+	@scripts/roots.sh $*
 
 demo: build ## watch the client fetch a secret from our server, on the loopback
 	@scripts/demo.sh
@@ -90,31 +99,41 @@ lint: $(MODULES) ## Biome, tsc, the import rules and shellcheck
 	shellcheck --external-sources $(SHELL_SCRIPTS)
 
 test: lint test-unit test-interop ## all but the long boot suite (root)
-	$(MAKE) test-boot T='smoke'
+	$(MAKE) test-boot T=smoke ROOTS=interop
 
 test-unit: $(MODULES) ## unit and property tests
 	@command -v python3 >/dev/null || scripts/setup.sh python3
 	$(BUN) test $(PICK) ./test/unit
 
-test-interop: rig dist/mandos-unlock ## the compiled binaries against real peers (root)
+test-interop: roots-interop dist/mandos-unlock ## the compiled binaries against real peers (root)
 	$(BUN) test --max-concurrency 4 $(PICK) ./test/interop
 
-test-package: rig $(DEB) deb-arm64 ## lintian, arm64 and the ways to install (root)
-	$(BUN) test --max-concurrency 2 $(PICK) ./test/package
+test-package: roots-package $(DEB) ## lintian, check, setup and the ways to install (root)
+	$(BUN) test --max-concurrency 2 $(PICK_SHORT) ./test/package
 
-test-boot: rig build $(DEB) ## QEMU boots; T=word picks cases (root)
-	$(BUN) test --max-concurrency 2 $(PICK) ./test/boot
+test-boot: roots-$(ROOTS) build $(DEB) ## QEMU boots; T=word picks cases (root)
+	$(BUN) test --max-concurrency 2 $(PICK_SHORT) ./test/boot
 
-test-setup: rig build $(DEB) ## setup, rotation and unenroll in running guests; long (root)
+test-setup: roots-long build $(DEB) ## setup, rotation and unenroll in running guests; long (root)
 	$(BUN) test --max-concurrency 2 $(PICK) ./test/setup
+
+test-long: roots-long build $(DEB) ## the boots and package tests that are too long for CI (root)
+	$(BUN) test --max-concurrency 2 --test-name-pattern '^long:.*$(value T)' ./test/boot ./test/package
+
+test-arm64: roots-arm64 build deb-arm64 ## the arm64 packages, with a boot in QEMU; long (root)
+	@scripts/setup.sh qemu-system-arm
+	$(BUN) test --max-concurrency 2 $(PICK) ./test/arm64
+
+reproducible: ## build the last commit in two directories, and compare the packages
+	scripts/reproducible.sh
 
 fuzz: $(MODULES) ## the property tests with fresh seeds, for FUZZ_MINUTES
 	$(BUN) scripts/fuzz.ts $(FUZZ_MINUTES)
 
-soak: rig build $(DEB) ## check and then boot MACHINES random machines, from SEED on (root)
+soak: roots-soak build $(DEB) ## check and then boot MACHINES random machines, from SEED on (root)
 	$(BUN) test/soak/main.ts $(SEED) $(MACHINES) '$(value T)'
 
-bench: rig deb ## ratios to Debian's programs; T=word picks a part (root)
+bench: roots-bench deb ## ratios to Debian's programs; T=word picks a part (root)
 	$(BUN) bench/main.ts $(T)
 
 clean: ## remove dist/

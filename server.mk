@@ -18,7 +18,7 @@ $(SERVER): $(SOURCES) $(MODULES)
 	$(BUN) scripts/build.ts src/server/main.ts $@
 
 dist/arm64/mandos-unlock-server: $(SOURCES) dist/arm64/bun
-	$(BUN) scripts/build.ts src/server/main.ts $@ dist/arm64/bun
+	$(ARM64_BUN) scripts/build.ts src/server/main.ts $@
 
 $(SERVER_DEB): $(SERVER)
 ifneq ($(ARCH),arm64)
@@ -35,8 +35,8 @@ install-server: $(SERVER) ## install the server alone
 uninstall-server:
 	PREFIX='$(PREFIX)' DESTDIR='$(DESTDIR)' scripts/install-server.sh uninstall
 
-test-server: rig build $(SERVER_DEB) ## the server against Debian's client and tools (root)
+test-server: roots-server build $(SERVER_DEB) ## the server against Debian's client and tools (root)
 	$(BUN) test --max-concurrency 4 $(PICK) ./test/server
 
-test-server-package: rig $(SERVER_DEB) $(SERVER_ARM64_DEB) ## lintian, arm64, and the server's unit in QEMU (root)
+test-server-package: roots-package $(SERVER_DEB) ## lintian, and the server's unit in QEMU (root)
 	$(BUN) test --max-concurrency 2 $(PICK) ./test/server/package.slow.ts

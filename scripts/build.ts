@@ -1,7 +1,6 @@
 /**
  * Compiles one executable.
- * Usage: bun scripts/build.ts ENTRY OUTPUT [RUNTIME]
- * With RUNTIME, a Bun executable for another architecture, it cross-compiles.
+ * Usage: bun scripts/build.ts ENTRY OUTPUT
  */
 import { renameSync } from "node:fs";
 import { patchLibraries } from "./patches";
@@ -17,27 +16,18 @@ const UNUSED_FEATURES: string[] = `
   .trim()
   .split(/\s+/);
 
-const [entry, output, runtime] = process.argv.slice(2);
-if (!entry || !output) throw new Error("usage: build.ts ENTRY OUTPUT [RUNTIME]");
+const [entry, output] = process.argv.slice(2);
+if (!entry || !output) throw new Error("usage: build.ts ENTRY OUTPUT");
 
 const compile = {
   outfile: `${output}.new`,
   autoloadDotenv: false,
   autoloadBunfig: false,
-  // The ahead-of-time compiler cannot cross-compile, and without it less can be removed.
-  ...(runtime
-    ? {
-        trim: true,
-        executablePath: runtime,
-        target: `bun-linux-${process.arch === "x64" ? "arm64" : "x64"}`,
-      }
-    : {
-        trim: { remove: UNUSED_FEATURES, locales: ["en"] },
-        aot: true,
-        aotHarden: ["proof-checks", "bounds-checks"],
-        functionSource: false,
-        disallowCodeGenerationFromStrings: "strict",
-      }),
+  trim: { remove: UNUSED_FEATURES, locales: ["en"] },
+  aot: true,
+  aotHarden: ["proof-checks", "bounds-checks"],
+  functionSource: false,
+  disallowCodeGenerationFromStrings: "strict",
 };
 
 const { logs } = await Bun.build({

@@ -25,7 +25,8 @@ printf '%s (%s) unstable; urgency=medium\n\n  * Version %s.\n\n -- %s  %s\n' "$n
 	gzip -9n >"$doc/changelog.gz"
 find "$stage/usr/share/man" -type f ! -name '*.gz' -exec gzip -9n {} +
 
-size=$(du -sk "$stage" | cut -f1)
+# As dpkg-gencontrol counts it. What `du` says depends on the file system.
+size=$(find "$stage" -printf '%y %s\n' | awk '{ sum += $1 == "f" ? int(($2 + 1023) / 1024) : 1 } END { print sum }')
 for source in "$control"/*; do
 	case ${source##*/} in
 	control) sed "s/@VERSION@/$version/; s/@ARCH@/$arch/; s/@SIZE@/$size/" "$source" >"$stage/DEBIAN/control" ;;

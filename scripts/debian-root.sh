@@ -2,7 +2,8 @@
 # Prints the layers of a cached Debian root, top first, as overlayfs takes them in lowerdir=.
 # What is missing is built first. Each further argument is a layer of packages, split by commas.
 # A layer that starts with "debs:" is not installed, but left in /var/cache/debs with what it needs.
-# Usage: debian-root.sh peer|guest bookworm|trixie [PACKAGES...]
+# The kind arm64 is a guest whose programs must be able to run here, as through binfmt_misc.
+# Usage: debian-root.sh peer|guest|arm64 bookworm|trixie [PACKAGES...]
 set -eu
 
 kind=$1
@@ -10,17 +11,19 @@ suite=$2
 shift 2
 cache=${MANDOS_UNLOCK_CACHE:-/var/cache/mandos-unlock-test}
 
+arch=amd64
 case $kind in
 peer)
 	packages=mandos,mandos-client,avahi-daemon,avahi-utils,dbus,gnupg,gnutls-bin,openssl
 	packages=$packages,iproute2,openssh-client,cryptsetup-bin,procps
 	;;
-guest)
-	packages=linux-image-cloud-amd64,initramfs-tools,cryptsetup,cryptsetup-initramfs
+guest | arm64)
+	[ "$kind" = guest ] || arch=arm64
+	packages=linux-image-cloud-$arch,initramfs-tools,cryptsetup,cryptsetup-initramfs
 	packages=$packages,busybox,zstd,iproute2,procps,e2fsprogs
 	;;
 *)
-	echo "debian-root.sh: '$kind' is neither peer nor guest" >&2
+	echo "debian-root.sh: '$kind' is not peer, guest or arm64" >&2
 	exit 2
 	;;
 esac
@@ -33,6 +36,7 @@ isolated() {
 # shellcheck disable=SC2016 # mmdebstrap's hooks expand $1 themselves
 build_base() {
 	isolated mmdebstrap --quiet --variant=apt --components=main,contrib --include="$packages" \
+		--architectures="$arch" --skip=check/qemu \
 		--dpkgopt=force-unsafe-io --dpkgopt=force-confold \
 		--dpkgopt='path-exclude=/usr/share/locale/*' \
 		--setup-hook='mkdir -p "$1/etc/initramfs-tools" "$1/etc/keys/mandos"' \
@@ -74,7 +78,7 @@ ensure() {
 	(
 		flock 9
 		[ ! -d "$1" ] || exit 0
-		echo "Building $1 with $packages"
+		echo "${PROGRESS:-}Building $1 with $packages"
 		rm -rf --one-file-system "$1.new"
 		"$2" "$1.new"
 		mv "$1.new" "$1"

@@ -71,7 +71,7 @@ for (const secret of [undefined, "stale"]) {
   );
 }
 
-bootTest("dracut: a server arrives after systemd's 90 s device time-out", async (lab) => {
+bootTest("long: dracut: a server arrives after systemd's 90 s device time-out", async (lab) => {
   const server = await lab.serverHost();
   const machine = await boot(lab, { ...DRACUT, append: "root=LABEL=root mandos=debug" });
   await twoMinutesOfAsking(machine);
@@ -96,7 +96,7 @@ bootTest("dracut: a link of the image's own networking is shared and left to it"
 });
 
 for (const format of ["passphrase", "raw"] as const) {
-  bootTest(`dracut: a zfs root with a ${format} key`, async (lab) => {
+  bootTest(`long: dracut: a zfs root with a ${format} key`, async (lab) => {
     await lab.server({ clients: [bundle(lab, { "rpool/ROOT": KEYS[format] })] });
     const machine = await boot(lab, {
       ...DRACUT,

@@ -18,7 +18,7 @@ const EXPORT_BOOT = [
 ].join(" && ");
 
 labTest(
-  "a system as Debian installs it takes the package and reboots through GRUB",
+  "long: a system as Debian installs it takes the package and reboots through GRUB",
   async (lab) => {
     const exchange = `${lab.directory}/exchange`;
     await Bun.$`tar -cf ${exchange} -C ${PROJECT} ${DEB.replace("/project/", "")}; truncate -s +32M ${exchange}`;

@@ -7,7 +7,7 @@ import { bootTest, DEB, expect, Guest, luks, SECRET } from "./rig";
 
 const GUIDE = readFileSync(`${PROJECT}/docs/install.md`, "utf8");
 
-bootTest("the install guide leads from a clean system to an unattended boot", async (lab) => {
+bootTest("long: the install guide leads from a clean system to an unattended boot", async (lab) => {
   const guest = await Guest.create(lab, {
     install: false,
     layers: ["openssh-client"],

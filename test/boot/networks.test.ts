@@ -30,7 +30,7 @@ bootTest("a host name in the settings is reached through DHCP and DNS", async (l
   expect(await machine.leftovers()).toBe("");
 });
 
-bootTest("DHCP keeps asking at a steady pace, however long nobody answers", async (lab) => {
+bootTest("long: DHCP keeps asking at a steady pace, however long nobody answers", async (lab) => {
   const router = await otherSubnet(lab);
   const machine = await boot(lab, { settings: "server = 198.51.100.2:9601" });
   const dnsmasq = "dnsmasq -d --no-ping --no-resolv --dhcp-range=192.0.2.50,192.0.2.60";
@@ -94,7 +94,7 @@ async function expectNoTraceOfLease(machine: Machine): Promise<void> {
   );
 }
 
-bootTest("DHCP is retried after dropbear's attempt, and leaves no trace", async (lab) => {
+bootTest("long: DHCP is retried after dropbear's attempt, and leaves no trace", async (lab) => {
   await expectNoTraceOfLease(await afterDropbearsAttempt(lab, "mandos=connect:198.51.100.2:9601"));
 });
 

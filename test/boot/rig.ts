@@ -10,7 +10,7 @@ export { boot, DEB, Guest, makeDisks, ROOT_CRYPTTAB } from "../rig/guest";
 
 export const PROMPT = "Please unlock disk root";
 
-/** The limit allows for compiling ZFS on first use. */
+/** `make test-boot T=zfs` may have to compile ZFS first. */
 export function bootTest(name: string, work: (lab: Lab) => Promise<void>) {
   labTest(name, work, name.includes("zfs") ? 40 : 15);
 }

@@ -1,17 +1,20 @@
 /** Disks that come late. */
 import { boot, bootTest, emptyDisk, encrypt, expect, LVM, luks, makeDisks, SECRET } from "./rig";
 
-bootTest("slow: a root disk comes after the stock scripts would have given up", async (lab) => {
-  await lab.server({ secret: SECRET });
-  // With this rootdelay, the root wait is 30 s and cryptroot's countdown 20 rounds.
-  const disks = [{ path: await luks("vault", SECRET), late: true }];
-  const machine = await boot(lab, { disks, append: "rootdelay=1 mandos=wait:900" });
-  for (let round = 0; round < 23; round++)
-    await machine.sees("Waiting for encrypted source device");
-  await machine.plugDisk(0);
-  expect(await machine.reachesRoot()).toBeGreaterThan(40);
-  expect(machine.log).toMatch(/waiting for \/dev\/mapper\/root on LABEL=vault \(\d+ of 900 s\)/);
-});
+bootTest(
+  "long: slow: a root disk comes after the stock scripts would have given up",
+  async (lab) => {
+    await lab.server({ secret: SECRET });
+    // With this rootdelay, the root wait is 30 s and cryptroot's countdown 20 rounds.
+    const disks = [{ path: await luks("vault", SECRET), late: true }];
+    const machine = await boot(lab, { disks, append: "rootdelay=1 mandos=wait:900" });
+    for (let round = 0; round < 23; round++)
+      await machine.sees("Waiting for encrypted source device");
+    await machine.plugDisk(0);
+    expect(await machine.reachesRoot()).toBeGreaterThan(40);
+    expect(machine.log).toMatch(/waiting for \/dev\/mapper\/root on LABEL=vault \(\d+ of 900 s\)/);
+  },
+);
 
 bootTest("slow: the bound costs nothing when the disk is there", async (lab) => {
   await lab.server({ secret: SECRET });
@@ -29,7 +32,7 @@ bootTest("slow: giving up on the root names the device and the option", async (l
   expect((await machine.sees("(initramfs)"))[0]).toBeDefined();
 });
 
-bootTest("slow: a two-path multipath map appears late", async (lab) => {
+bootTest("long: slow: a two-path multipath map appears late", async (lab) => {
   await lab.server({ secret: SECRET });
   const path = { path: await luks("vault", SECRET), serial: "san1", late: true };
   const machine = await boot(lab, {
@@ -57,7 +60,7 @@ const raid = () =>
 
 for (const late of [false, true]) {
   bootTest(
-    `slow: LUKS on a degraded RAID1 whose disk is ${late ? "late" : "there"}`,
+    `long: slow: LUKS on a degraded RAID1 whose disk is ${late ? "late" : "there"}`,
     async (lab) => {
       await lab.server({ secret: SECRET });
       const machine = await boot(lab, {
@@ -86,7 +89,7 @@ const lvmRaid = () =>
 
 for (const arrives of [true, false]) {
   bootTest(
-    `slow: an LVM RAID waits for a second disk that ${arrives ? "comes" : "is gone"}`,
+    `long: slow: an LVM RAID waits for a second disk that ${arrives ? "comes" : "is gone"}`,
     async (lab) => {
       await lab.server({ secret: SECRET });
       const [first, second] = await lvmRaid();

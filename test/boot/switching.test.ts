@@ -3,7 +3,7 @@ import { bootTest, DEB, expect, Guest, SECRET } from "./rig";
 
 const THEIRS = { layers: ["mandos-client"], install: false };
 
-bootTest("switching: install theirs, boot, install ours, purge theirs, boot", async (lab) => {
+bootTest("long: switching: install theirs, boot, install ours, purge theirs, boot", async (lab) => {
   // Only the hook's link and the option that names the server can lead to it.
   const server = await lab.server({ secret: SECRET, announce: false });
   const guest = await Guest.create(lab, THEIRS);

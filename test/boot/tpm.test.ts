@@ -41,7 +41,7 @@ async function prepared(lab: Lab, ...args: [settings: string, options?: object])
 }
 
 bootTest(
-  "tpm: it unlocks over TIS and CRB, and asks with another TPM, none or a hung one",
+  "long: tpm: it unlocks over TIS and CRB, and asks with another TPM, none or a hung one",
   async (lab) => {
     const { guest, tpm, server } = await prepared(lab, "tpm = yes");
     for (const kind of ["tis", "crb"] as const) {
@@ -70,36 +70,39 @@ bootTest(
   },
 );
 
-bootTest("tpm: PCR 7 binds the keys, and every way out of the image shuts the TPM", async (lab) => {
-  const { guest, tpm } = await prepared(lab, "tpm = yes\ntpm-pcrs = 7");
-  let machine = await guest.boot({ qemu: await tpm.chip("crb") });
-  await unlocks(machine);
-  expect(await isShut(machine)).toBe(true);
-  await machine.stop();
-
-  // Before the agent has started, and after.
-  for (const stage of ["modules", "mount"]) {
-    machine = await guest.boot({ qemu: await tpm.chip(), append: `break=${stage}` });
-    await machine.sees("(initramfs)");
-    expect(await machine.sh("pidof mandos-unlock || echo none")).toBe("none");
-    expect(await machine.sh("mandos-unlock || echo $?")).toMatch(/PCR 15 is not zero.*\n3$/);
+bootTest(
+  "long: tpm: PCR 7 binds the keys, and every way out of the image shuts the TPM",
+  async (lab) => {
+    const { guest, tpm } = await prepared(lab, "tpm = yes\ntpm-pcrs = 7");
+    let machine = await guest.boot({ qemu: await tpm.chip("crb") });
+    await unlocks(machine);
+    expect(await isShut(machine)).toBe(true);
     await machine.stop();
-  }
 
-  machine = await guest.boot({ qemu: await tpm.chip(), append: "mandos=off" });
-  await machine.sees(PROMPT);
-  machine.type(SECRET);
-  await machine.reachesRoot();
-  expect(await isShut(machine)).toBe(true);
-  await machine.stop();
+    // Before the agent has started, and after.
+    for (const stage of ["modules", "mount"]) {
+      machine = await guest.boot({ qemu: await tpm.chip(), append: `break=${stage}` });
+      await machine.sees("(initramfs)");
+      expect(await machine.sh("pidof mandos-unlock || echo none")).toBe("none");
+      expect(await machine.sh("mandos-unlock || echo $?")).toMatch(/PCR 15 is not zero.*\n3$/);
+      await machine.stop();
+    }
 
-  await tpm.attach(guest.host);
-  await tpm.extend(7);
-  await guest.build();
-  machine = await guest.boot({ qemu: await tpm.chip() });
-  await asks(machine, "PCR 7 changed");
-  expect(await isShut(machine)).toBe(true);
-});
+    machine = await guest.boot({ qemu: await tpm.chip(), append: "mandos=off" });
+    await machine.sees(PROMPT);
+    machine.type(SECRET);
+    await machine.reachesRoot();
+    expect(await isShut(machine)).toBe(true);
+    await machine.stop();
+
+    await tpm.attach(guest.host);
+    await tpm.extend(7);
+    await guest.build();
+    machine = await guest.boot({ qemu: await tpm.chip() });
+    await asks(machine, "PCR 7 changed");
+    expect(await isShut(machine)).toBe(true);
+  },
+);
 
 bootTest("tpm: the keyscript unseals, and the scripts shut the TPM after it", async (lab) => {
   const crypttab = `${ROOT_CRYPTTAB},keyscript=/usr/sbin/mandos-unlock`;

@@ -7,7 +7,7 @@ const PROMPT = "Enter passphrase for 'rpool/ROOT'";
 const MOUNTS = "grep ' zfs ' /proc/mounts | cut -d' ' -f1 | xargs";
 
 for (const append of [ROOT, "root=zfs:AUTO", "root=zfs:AUTO rpool=rpool bootfs=rpool/ROOT"]) {
-  bootTest(`zfs: an encrypted root unlocks with ${append}`, async (lab) => {
+  bootTest(`long: zfs: an encrypted root unlocks with ${append}`, async (lab) => {
     await lab.server({ secret: SECRET });
     const machine = await boot(lab, {
       ...zfsGuest(),
@@ -21,7 +21,7 @@ for (const append of [ROOT, "root=zfs:AUTO", "root=zfs:AUTO rpool=rpool bootfs=r
 }
 
 bootTest(
-  "zfs: three encryption roots, in the three key formats, open from one bundle",
+  "long: zfs: three encryption roots, in the three key formats, open from one bundle",
   async (lab) => {
     const volumes = {
       "rpool/ROOT": KEYS.raw,
@@ -42,7 +42,7 @@ bootTest(
   },
 );
 
-bootTest("zfs: with a stale secret, a passphrase typed at the console boots", async (lab) => {
+bootTest("long: zfs: with a stale secret, a passphrase typed at the console boots", async (lab) => {
   await lab.server({ secret: "a stale secret" });
   const machine = await boot(lab, { ...zfsGuest(), disks: [pool(["passphrase"])], append: ROOT });
   await machine.sees(
@@ -62,7 +62,7 @@ bootTest("zfs: with a stale secret, a passphrase typed at the console boots", as
 });
 
 for (const winner of ["zfsunlock", "a late server"]) {
-  bootTest(`zfs: with zfsunlock waiting over dropbear, ${winner} unlocks`, async (lab) => {
+  bootTest(`long: zfs: with zfsunlock waiting over dropbear, ${winner} unlocks`, async (lab) => {
     const server = await lab.serverHost();
     const { ssh, setup, append } = await dropbear(lab);
     const machine = await boot(lab, {
@@ -85,22 +85,25 @@ for (const [suite, name] of [
   ["trixie", "zfs"],
   ["bookworm", "zfs 2.1"],
 ] as const) {
-  bootTest(`${name}: a server that appears while the prompt is showing unlocks`, async (lab) => {
-    const server = await lab.serverHost();
-    const machine = await boot(lab, {
-      ...zfsGuest(suite),
-      disks: [pool(["passphrase"], suite)],
-      append: `${ROOT} mandos=debug`,
-    });
-    await machine.sees(PROMPT);
-    if (suite === "trixie") await twoMinutesOfAsking(machine);
-    await server.start({ clients: [lab.section(SECRET)] });
-    await machine.reachesRoot();
-    expect(await machine.leftovers()).toBe("");
-  });
+  bootTest(
+    `long: ${name}: a server that appears while the prompt is showing unlocks`,
+    async (lab) => {
+      const server = await lab.serverHost();
+      const machine = await boot(lab, {
+        ...zfsGuest(suite),
+        disks: [pool(["passphrase"], suite)],
+        append: `${ROOT} mandos=debug`,
+      });
+      await machine.sees(PROMPT);
+      if (suite === "trixie") await twoMinutesOfAsking(machine);
+      await server.start({ clients: [lab.section(SECRET)] });
+      await machine.reachesRoot();
+      expect(await machine.leftovers()).toBe("");
+    },
+  );
 }
 
-bootTest("zfs: mandos=wait: covers a pool whose disk comes late", async (lab) => {
+bootTest("long: zfs: mandos=wait: covers a pool whose disk comes late", async (lab) => {
   await lab.server({ secret: SECRET });
   const disks = [{ path: await pool(["passphrase"]), late: true }];
   const machine = await boot(lab, { ...zfsGuest(), disks, append: `${ROOT} mandos=wait:600` });
@@ -111,7 +114,7 @@ bootTest("zfs: mandos=wait: covers a pool whose disk comes late", async (lab) =>
   expect(machine.log).not.toContain(PROMPT);
 });
 
-bootTest("zfs: check and enroll know encryption roots", async (lab) => {
+bootTest("long: zfs: check and enroll know encryption roots", async (lab) => {
   await lab.server({ secret: SECRET });
   const machine = await boot(lab, {
     ...zfsGuest(),
@@ -136,7 +139,7 @@ bootTest("zfs: check and enroll know encryption roots", async (lab) => {
 });
 
 bootTest(
-  "zfs: check rehearses the image on the root's dataset, wherever its key is",
+  "long: zfs: check rehearses the image on the root's dataset, wherever its key is",
   async (lab) => {
     const server = await lab.server({ secret: SECRET });
     const guest = await Guest.create(lab, zfsGuest());

@@ -1,12 +1,9 @@
 /** The ways to install, each outside the checkout. */
-import { existsSync, writeFileSync } from "node:fs";
+import { existsSync } from "node:fs";
 import { version } from "../../package.json";
 import { expect, labTest, QUICK, SECRET } from "../rig";
 import { DEB, DRACUT_PACKAGES, Guest } from "../rig/guest";
 import { PROJECT } from "../rig/paths";
-import { Process } from "../rig/process";
-
-const ARM64_DEB = DEB.replace("amd64", "arm64");
 
 labTest("lintian is clean", async (lab) => {
   const host = await lab.host({ layers: ["lintian"], plugged: false });
@@ -16,7 +13,6 @@ labTest("lintian is clean", async (lab) => {
     "--fail-on=error,warning",
     "--display-info",
     DEB,
-    ARM64_DEB,
   ]);
   await run.bytes();
   expect(run.log).not.toMatch(/^[EW]:|unused-override/m);
@@ -61,42 +57,6 @@ labTest("the package rebuilds the image only if that would change the boot", asy
   ]);
   await host.install(await lab.keys());
   expect(await rebuilds(`-i ${DEB}`)).toBe(true);
-});
-
-labTest("the arm64 package's binary fetches a secret under qemu-user", async (lab) => {
-  await lab.server({ secret: SECRET });
-  const host = await lab.client({ up: true, layers: ["qemu-user-static,libc6-arm64-cross"] });
-  await host.sh(`dpkg-deb -x ${ARM64_DEB} /arm; mkdir /lib/aarch64-linux-gnu
-    cp -a /usr/aarch64-linux-gnu/lib/* /lib/aarch64-linux-gnu; ln -s aarch64-linux-gnu/ld-linux-aarch64.so.1 /lib`);
-  expect(await host.sh("od -An -j18 -N1 -tx1 /arm/usr/sbin/mandos-unlock")).toBe("b7");
-  // Not as root: the emulator has a thread of its own that would stay root, which the worker refuses.
-  await host.sh("chown -R 1000 /etc/mandos-unlock");
-  // The binary starts itself again as its worker, which takes binfmt_misc. From Linux 6.7 on, a
-  // user namespace has one of its own, so this machine's stays as it is.
-  const script = `mount -t binfmt_misc none /proc/sys/fs/binfmt_misc
-    sed 's|:/usr/libexec/[^:]*:.*|:usr/bin/qemu-aarch64-static:F|' usr/lib/binfmt.d/qemu-aarch64.conf >/proc/sys/fs/binfmt_misc/register
-    exec chroot --userspec=1000:1000 . /arm/usr/sbin/mandos-unlock --timeout=120`;
-  const enter = [
-    "nsenter",
-    `--target=${host.init.pid}`,
-    "--net",
-    "--pid",
-    `--wd=/proc/${host.init.pid}/root`,
-  ];
-  const run = new Process("arm64", [
-    ...enter,
-    "unshare",
-    "--user",
-    "--mount",
-    "sh",
-    "-c",
-    'echo waiting >&2; read -r _; exec sh -ec "$0"',
-    script,
-  ]);
-  await run.sees("waiting");
-  for (const map of ["uid_map", "gid_map"]) writeFileSync(`/proc/${run.pid}/${map}`, "0 0 65536");
-  run.type("\n");
-  expect(await run.text()).toBe(SECRET);
 });
 
 labTest("make install honours PREFIX and DESTDIR, and make uninstall spares keys", async (lab) => {

@@ -87,10 +87,15 @@ labTest(
     cp ../vmlinuz-* kernel; cp -p ../initrd.img-* image; echo '${options}' >cmdline.txt
     printf 'kernel=kernel\\ninitramfs image\\n' >config.txt; ${change}`;
     await host.sh("touch /boot/empty");
+    // A pattern needs a part of the runtime that nothing else in the binary uses.
+    const chosen = (pattern: string) => `${unified(ROOT_OPTION)}
+    ukify build --linux /original/vmlinuz-* --initrd /original/initrd.img-* --cmdline '${ROOT_OPTION} mandos=off' --output b.efi
+    chmod 600 b.efi; mkdir ../../loader; echo 'default ${pattern}' >../../loader/loader.conf`;
     const OFF = /FAILED +settings: the kernel is started with mandos=off/;
     await expectVerdicts(host, [
       [unified(ROOT_OPTION), /ok +initramfs \S+a.efi: [\s\S]*ok +volume root: /],
       [unified(`${ROOT_OPTION} mandos=off`), OFF],
+      [chosen("b*"), OFF],
       [unified(ROOT_OPTION, "755"), /FAILED +initramfs \S+a.efi: .* others than root can read it/],
       [copied(ROOT_OPTION), /ok +initramfs \/boot\/firmware\/image: /],
       [copied(`${ROOT_OPTION} mandos=off`), OFF],

@@ -18,7 +18,7 @@ const REMOVING = both("luksKillSlot", "token-remove");
 
 for (const loss of ["", "/run/mandos-unlock-setup/section.conf"]) {
   labTest(
-    `killed at every step${loss && ", with /run lost as in a power cut"}, each command resumes`,
+    `long: killed at every step${loss && ", with /run lost as in a power cut"}, each command resumes`,
     async (lab) => {
       await Promise.all([keyServer(lab, A), keyServer(lab, B)]);
       const { host } = await newMachine(lab);

@@ -107,7 +107,7 @@ labTest(
 );
 
 labTest(
-  "two of two unlock wherever a rotation is killed",
+  "long: two of two unlock wherever a rotation is killed",
   async (lab) => {
     await Promise.all([A, B].map((address) => keyServer(lab, address)));
     const { host } = await newMachine(lab);

@@ -1,5 +1,5 @@
 /** A machine in the lab: its own network, processes and throw-away Debian root. */
-import { mkdtempSync } from "node:fs";
+import { mkdtempSync, readFileSync } from "node:fs";
 import { BINARY, once, PROJECT, SHARED } from "./paths";
 import { Process, type StartOptions, until } from "./process";
 
@@ -21,11 +21,17 @@ const ENVIRONMENT = {
 
 const NAMESPACES = ["--net", "--mount", "--uts", "--pid"];
 
-function debianRoot({ kind = "peer", suite = "bookworm", layers = [] }: RootSpec) {
+const LISTED = readFileSync(`${PROJECT}/test/rig/roots.list`, "utf8");
+
+/** The root's layers, top first and split by colons. */
+export function debianRoot({ kind = "peer", suite = "bookworm", layers = [] }: RootSpec) {
   const argv = [`${PROJECT}/scripts/debian-root.sh`, kind, suite, ...layers];
-  return once(argv.join(" "), async () =>
-    (await new Process("debian-root.sh", argv).text()).trim(),
-  );
+  const line = argv.slice(1).join(" ");
+  return once(line, async () => {
+    if (!new RegExp(` ${RegExp.escape(line)}[ \n]`).test(LISTED))
+      console.error(`Add "${line}" to test/rig/roots.list, or it is built on a test's time.`);
+    return (await new Process("debian-root.sh", argv).text()).trim();
+  });
 }
 
 export class Host {

@@ -9,7 +9,7 @@ export type { Lab } from "./lab";
 export { BINARY, SECRET } from "./paths";
 export { childrenOf, until } from "./process";
 
-/** A test in a lab of its own, run beside others. The limit allows for building a Debian root. */
+/** A test in a lab of its own, run beside others. */
 export function labTest(name: string, work: (lab: Lab) => Promise<void>, minutes = 8) {
   test.concurrent(name, () => withLab(work, minutes * 60_000), (minutes + 1) * 60_000);
 }

@@ -20,6 +20,7 @@ export interface MachineOptions {
   nics?: string[];
   append?: string;
   memory?: number;
+  arch?: keyof typeof BOARDS;
   cpu?: string;
   qemu?: string[];
 }
@@ -27,6 +28,11 @@ export interface MachineOptions {
 /** Emulation is slow, and slower still beside other guests. */
 const BOOT_PATIENCE_MS = 300_000;
 export const KERNEL_OPTIONS = "console=ttyS0 quiet cryptomgr.notests mitigations=off";
+const BOARDS = {
+  amd64: { qemu: ["qemu-system-x86_64"], cpu: "Nehalem", console: "ttyS0" },
+  // The CPU of the Raspberry Pi 3 and of many other small boards.
+  arm64: { qemu: ["qemu-system-aarch64", "-M", "virt"], cpu: "cortex-a53", console: "ttyAMA0" },
+};
 let machines = 0;
 
 const diskDevice = ({ serial }: Disk, index: number) =>
@@ -45,14 +51,16 @@ export class Machine {
 
   /** QEMU loads the kernel itself, and ends when the guest reboots. */
   static start(lab: Lab, kernel: string, image: string, options: MachineOptions) {
-    const { append = "", qemu = [] } = options;
-    const direct = ["-kernel", kernel, "-initrd", image, "-append", `${KERNEL_OPTIONS} ${append}`];
+    const { append = "", qemu = [], arch = "amd64" } = options;
+    const line = `${KERNEL_OPTIONS.replace("ttyS0", BOARDS[arch].console)} ${append}`;
+    const direct = ["-kernel", kernel, "-initrd", image, "-append", line];
     return Machine.powerOn(lab, { ...options, qemu: ["-no-reboot", ...direct, ...qemu] });
   }
 
   /** The BIOS boots the first disk. What the guest writes lasts through its reboots. */
   static async powerOn(lab: Lab, options: Omit<MachineOptions, "append">) {
-    const { nics = ["lan"], memory = 768, cpu = "Nehalem", qemu = [] } = options;
+    const board = BOARDS[options.arch ?? "amd64"];
+    const { nics = ["lan"], memory = 768, cpu = board.cpu, qemu = [] } = options;
     const disks = (await Promise.all(options.disks ?? [])).map((disk) =>
       typeof disk === "string" ? { path: disk } : disk,
     );
@@ -88,7 +96,7 @@ export class Machine {
       if (!lan.startsWith("late"))
         args.push("-device", `virtio-net-pci,netdev=net${index},mac=${mac},romfile=`);
     }
-    return new Machine(lab.hub.start(["qemu-system-x86_64", ...args]), monitor, disks);
+    return new Machine(lab.hub.start([...board.qemu, ...args]), monitor, disks);
   }
 
   get log() {

@@ -2,9 +2,7 @@
 import { expect, labTest, SECRET, until } from "../rig";
 import { Guest } from "../rig/guest";
 import { Machine } from "../rig/machine";
-import { absent, debianClient, enrolled, Ours, quickKeys, SERVER_DEB } from "./ours";
-
-const ARM64_DEB = SERVER_DEB.replace("amd64", "arm64");
+import { absent, debianClient, enrolled, quickKeys, SERVER_DEB } from "./ours";
 
 labTest("lintian finds nothing in the server's package", async (lab) => {
   const host = await lab.host({ layers: ["lintian"], plugged: false });
@@ -14,36 +12,9 @@ labTest("lintian finds nothing in the server's package", async (lab) => {
     "--display-info",
     "--fail-on=error,warning",
     SERVER_DEB,
-    ARM64_DEB,
   ]);
   await run.bytes();
   expect(run.log).not.toMatch(/^[EW]:|unused-override/m);
-});
-
-labTest("the arm64 server serves, and takes commands, under qemu-user", async (lab) => {
-  const ours = await Ours.alone(lab, [], { layers: ["qemu-user-static,libc6-arm64-cross"] });
-  const { host } = ours;
-  await host.write("/tmp/d/clients.conf", await enrolled(lab, "checker = true"));
-  await host.sh(`dpkg-deb -x ${ARM64_DEB} /arm; chown -R daemon /tmp/d`);
-  // Not as root, whose helper would start the binary again without the emulator.
-  const arm = (...args: string[]) =>
-    host.start([
-      ...["setpriv", "--reuid=daemon", "--regid=daemon", "--clear-groups"],
-      ...[
-        "qemu-aarch64-static",
-        "-L",
-        "/usr/aarch64-linux-gnu",
-        "/arm/usr/sbin/mandos-unlock-server",
-      ],
-      ...["--configdir=/tmp/d", "--statedir=/tmp/d", ...args],
-    ]);
-  await arm("--foreground", "--no-dbus", "--no-zeroconf", "--port=9601").sees(
-    "listening on",
-    180_000,
-  );
-  expect(await (await ours.ask()).text()).toBe(SECRET);
-  await arm("disable", "client").bytes();
-  expect(await ours.isServed()).toBe(false);
 });
 
 /** Runs once the server is ready. Each line that starts with "probe:" is a finding. */
