@@ -34,7 +34,7 @@ function pss(pid: number): number {
   }
 }
 
-async function peakMemory(host: Host, command: string[]) {
+export async function peakMemory(host: Host, command: string[]) {
   const run = host.start(command);
   // Debian's client starts gpg as an orphan, which the host's first process adopts.
   const orphans = () => childrenOf(host.init.pid).slice(1);

@@ -1,6 +1,6 @@
 /**
- * Edits made to libraries as they are bundled. Each removes code that we never reach and that
- * would force the whole runtime into the binary. A patch that no longer applies fails the build.
+ * Edits made to libraries as they are bundled. Most remove code that we never reach, and which
+ * would make the binary larger. A patch that no longer applies fails the build.
  */
 
 interface Patch {
@@ -45,12 +45,8 @@ const PATCHES: Patch[] = [
       throw new Error(name + ' is not bundled');
     },`,
   },
-  {
-    file: OPENPGP,
-    find: "var require$1 = createRequire('/');",
-    replace: "var require$$1 = () => ({});",
-  },
-  // The one edit for speed: OCB sets up AES in JavaScript anew for each block of 16 bytes.
+  { file: OPENPGP, find: "var require$1 = createRequire('/');", replace: "" },
+  // OCB sets up AES in JavaScript anew for each block of 16 bytes.
   {
     file: OPENPGP,
     find: /const encipher = block => cbc\(.*\n.*const decipher = block => cbc\(.*/,
@@ -59,6 +55,15 @@ const PATCHES: Patch[] = [
     const encipher = block => new Uint8Array(forward.update(block));
     const decipher = block => backward.update(block);`,
   },
+  // Tables and curves that few keys need took a third of the time to load the library.
+  {
+    file: OPENPGP,
+    find: /^const (table..coding|p\d{3}\$1|ed448|secp256k1|brainpool\w+) = (?:\/\*.*?\*\/ )?(?=genTtable|createCurve|twistedEdwards)/gm,
+    replace: "let $1$$made; const $1 = () => $1$$made ??= ",
+  },
+  { file: OPENPGP, find: /= (table..coding);/g, replace: "= $1();" },
+  { file: OPENPGP, find: /nobleCurves\.get\((curveName|'ed448')\)/g, replace: "$&?.()" },
+  cut(OPENPGP, "// DEFLATE is a complex format", "/** @access public */"),
   // We unpack and verify messages ourselves, and take no key that has a passphrase.
   cut(
     OPENPGP,
@@ -109,11 +114,11 @@ const PATCHES: Patch[] = [
   // It is handed our sockets, so it makes none and lists no links.
   { file: MDNS, find: "require('dgram')", replace: "undefined" },
   { file: MDNS, find: "require('os')", replace: "undefined" },
-  // worker/dns-sieve.ts lets only A, AAAA, PTR and SRV records through.
+  // worker/dns-sieve.ts lets only A, AAAA, PTR and SRV records through. We also write OPT.
   cut(DNS, "const rns =", "const rptr ="),
   cut(DNS, "const rcaa =", "const ra ="),
-  cut(DNS, "const roption =", "const renc ="),
-  { file: DNS, find: /^ +case '(?!A'|AAAA'|PTR'|SRV')\w+': return r\w+\n/gm, replace: "" },
+  cut(DNS, "const rdnskey =", "const renc ="),
+  { file: DNS, find: /^ +case '(?!OPT'|A'|AAAA'|PTR'|SRV')\w+': return r\w+\n/gm, replace: "" },
   // We use its connection alone: no proxies, server or broker, and no bus that is a program.
   { file: DBUS, find: "require('child_process')", replace: "{}" },
   {

@@ -1,7 +1,4 @@
 /** Picks the command. Each is loaded only when it runs, which keeps the start fast. */
-import { Exit, explain, Fatal } from "./base/errors";
-import { say } from "./base/log";
-import { clearAmbientCapabilities, forbidDumps } from "./linux/privileges";
 import { startWorkerEarly, WORKER_COMMAND } from "./supervisor/worker-process";
 
 interface CommandModule {
@@ -23,20 +20,26 @@ const COMMANDS = new Map<string, () => Promise<CommandModule>>([
 ]);
 
 async function dispatch(args: string[]): Promise<number> {
-  forbidDumps();
-  clearAmbientCapabilities();
   const [first = "", ...rest] = args;
   // A keyscript's argument is crypttab's key field, whatever that spells.
   const isKeyField = process.env.CRYPTTAB_KEY === first && rest.length === 0;
   const load = isKeyField ? undefined : COMMANDS.get(first);
+  // Any other caller could have capabilities, which the worker must not inherit.
+  const isRoot = process.geteuid?.() === 0;
+  if (!load && isRoot) startWorkerEarly();
+  const { clearAmbientCapabilities, forbidDumps } = await import("./linux/privileges");
+  forbidDumps();
+  clearAmbientCapabilities();
   if (load) return (await load()).main(rest);
-  startWorkerEarly();
+  if (!isRoot) startWorkerEarly();
   return (await import("./cli/client")).main(args);
 }
 
 dispatch(process.argv.slice(2)).then(
   (status: number): never => process.exit(status),
-  (error: unknown): never => {
+  async (error: unknown): Promise<never> => {
+    const { Exit, explain, Fatal } = await import("./base/errors");
+    const { say } = await import("./base/log");
     say(explain(error));
     process.exit(error instanceof Fatal ? error.status : Exit.failure);
   },

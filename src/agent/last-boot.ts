@@ -29,7 +29,7 @@ export interface Unlock {
 export interface LastBoot {
   version: number;
   way: string;
-  /** Those that a server's secret opened. */
+  /** Those that a server's secret opened. The address is as `trailOf` gives it. */
   volumes: { name: string; address: string }[];
   unlocks?: Unlock[];
 }

@@ -76,10 +76,11 @@ export class Wallet {
       if (found.verdict === "unusable") {
         if (!known) remark(`${source.label} has no key for ${name}: ${explain(found.fault)}`);
       } else if (found.verdict === "rejected") {
-        if (!known)
-          remark(
-            `${name} rejected the secret from ${source.label}: is it stale? No try was used; still asking`,
-          );
+        const next =
+          source.volume === undefined
+            ? "is it stale? No try was used; still asking"
+            : "that Clevis binding is stale. No try was used; unless another works, type the passphrase and bind again";
+        if (!known) remark(`${name} rejected the secret from ${source.label}: ${next}`);
       } else if (terms.tried === 0) {
         untested ??= { key: found.key, source, isFromBundle, isProven: false };
       } else {

@@ -53,12 +53,14 @@ function luksrkuLines({
   host,
   volumes,
   crypttabLines,
+  warnings = [],
   problem,
 }: LuksrkuStatus): string[] {
   return [
     problem ?? `${path}: host ${host}, with ${volumes.join(", ")}`,
     ...(isUsed ? [] : [toUse(`luksrku = ${path}`)]),
     ...crypttabLines.map((line: string): string => `add this line to /etc/crypttab: ${line}`),
+    ...warnings,
   ];
 }
 

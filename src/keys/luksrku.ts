@@ -10,10 +10,11 @@ const [PBKDF2, ROUNDS] = [0x100, 1000];
 const SCRYPT: number[] = [1, 2];
 const ENVELOPE_LENGTH = 56;
 const MAX_VOLUMES = 8;
-/** By version: where the slots for volumes start, and the length of one. */
-const LAYOUTS = new Map<number, [start: number, length: number]>([
-  [2, [128, 112]],
-  [3, [136, 116]],
+/** By version: the length of a volume's slot, and where the first may start. */
+const LAYOUTS = new Map<number, [length: number, starts: number[]]>([
+  [2, [112, [128]]],
+  // The time-out came after the flags, and without a new number.
+  [3, [116, [132, 136]]],
 ]);
 const EXPORT = "export this host again in `luksrku edit`";
 
@@ -72,10 +73,11 @@ export function parseDatabase(file: Buffer): Database {
       "export this host in `luksrku edit`, and name that file",
     );
   const version = plain.readUInt32LE(0);
-  const [start, length] = LAYOUTS.get(version) ?? [];
-  if (!start || !length)
+  const [length, starts] = LAYOUTS.get(version) ?? [];
+  if (!length || !starts)
     throw new Fault(`this luksrku database has version ${version}, and we read 2 and 3`);
-  if (plain.readUInt32LE(8) !== 1 || plain.length !== start + MAX_VOLUMES * length)
+  const start = plain.length - MAX_VOLUMES * length;
+  if (plain.readUInt32LE(8) !== 1 || !starts.includes(start))
     throw damaged("it does not hold exactly one host");
   const count = plain.readUInt32LE(124);
   if (count > MAX_VOLUMES) throw damaged(`it claims ${count} volumes`);

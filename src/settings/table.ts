@@ -2,7 +2,7 @@
 import { causeOf, Exit, Fatal, remedyOf } from "../base/errors";
 import { KEY_ROLES, type KeyLocations } from "../keys/files";
 import { parseHost, parseServerName, type ServerName } from "../linux/address";
-import { DEFAULT_PRIORITY, parsePriority } from "../tls/priority";
+import { DEFAULT_PRIORITY, readPriority } from "../tls/priority-string";
 import {
   type DoubtKind,
   parseBond,
@@ -77,7 +77,7 @@ export const DEFINITIONS: Definition[] = [
     parse: parsePath,
     help: "TLS private key",
   },
-  { name: "priority", placeholder: "STRING", parse: parsePriority, help: "GnuTLS priority string" },
+  { name: "priority", placeholder: "STRING", parse: readPriority, help: "GnuTLS priority string" },
   { name: "dh-bits", placeholder: "BITS", parse: parseCount, help: "accepted; has no effect" },
   { name: "dh-params", placeholder: "FILE", parse: String, help: "accepted; has no effect" },
   {

@@ -22,6 +22,18 @@ export const REMEDIES: Record<ProtocolName, Partial<Record<ServerState, string>>
   tang: { refused: REBIND, undecryptable: "is it the server that the volume was bound to?" },
 };
 
+/**
+ * What a boot proves by getting a secret there. Tang's host names are in no image, so they count too.
+ */
+export function trailOf({
+  protocol,
+  name,
+  address,
+}: Pick<ServerNews, "protocol" | "name" | "address">): string {
+  if (protocol === "mandos") return address;
+  return protocol === "tang" ? `tang ${name} ${address}` : `${protocol} ${address}`;
+}
+
 /** How people are told of a server. Nothing reads it back. */
 export function labelOf({
   address,

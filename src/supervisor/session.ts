@@ -15,7 +15,7 @@ import type { HookSettings } from "./network/hooks";
 import { Network } from "./network/network";
 import type { Selection } from "./network/selection";
 import type { PinBox } from "./pin-box";
-import { labelOf, type ServerNews } from "./server-news";
+import { labelOf, type ServerNews, trailOf } from "./server-news";
 import type { ShareBox } from "./share-box";
 import type { Deliver } from "./source";
 import { type Observer, Supervisor } from "./supervisor";
@@ -147,7 +147,7 @@ export class Session implements Observer {
   status(status: ServerNews, secret: Buffer): void {
     this.#narrator.status(status);
     if (status.state !== "served") return;
-    const source = { label: labelOf(status), addresses: [status.address] };
+    const source = { label: labelOf(status), addresses: [trailOf(status)] };
     if (status.protocol === "tang") this.#pins?.add(status.request, source, Buffer.from(secret));
     else if (isShare(secret)) {
       const share = Buffer.from(secret);

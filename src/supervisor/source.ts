@@ -2,7 +2,7 @@
 export interface Source {
   /** For people. */
   label: string;
-  /** A server's, or those of the servers whose shares made it. A plugin has none. */
+  /** By `trailOf`: a server's, or those of the servers whose shares made it. A plugin has none. */
   addresses?: string[];
   /** The one volume that it is meant for, as with a Clevis binding. */
   volume?: string;

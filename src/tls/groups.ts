@@ -2,6 +2,7 @@
 import { createECDH, createPublicKey, diffieHellman, generateKeyPairSync } from "node:crypto";
 import { TlsError } from "./alert";
 import { CIPHERTEXT_LENGTH, ENCAPSULATION_KEY_LENGTH, encapsulate, newKemKey } from "./ml-kem";
+import type { GROUP_NAMES } from "./names";
 
 /** The TLS client's side. */
 export interface KeyShare {
@@ -18,7 +19,7 @@ export interface Response {
 
 export interface Group {
   id: number;
-  name: string;
+  name: (typeof GROUP_NAMES)[number];
   /** Few peers know such a group. */
   isHybrid: boolean;
   generate(): KeyShare;
@@ -53,7 +54,7 @@ function x25519Share(): KeyShare {
   };
 }
 
-function diffieHellmanGroup(id: number, name: string, generate: () => KeyShare): Group {
+function diffieHellmanGroup(id: number, name: Group["name"], generate: () => KeyShare): Group {
   const respond = (peer: Buffer): Response => {
     const { publicKey, agree } = generate();
     return { publicKey, secret: agree(peer) };

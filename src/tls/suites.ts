@@ -1,5 +1,6 @@
 import { createCipheriv, createDecipheriv } from "node:crypto";
 import { chacha20poly1305 } from "@noble/ciphers/chacha.js";
+import type { CIPHER_NAMES } from "./names";
 
 export const TAG_LENGTH = 16;
 
@@ -12,7 +13,7 @@ interface Aead {
 export interface Suite {
   id: number;
   /** GnuTLS's name for the cipher, as in a priority string. */
-  name: string;
+  name: (typeof CIPHER_NAMES)[number];
   hash: "sha256" | "sha384";
   hashLength: number;
   keyLength: number;

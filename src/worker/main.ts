@@ -31,7 +31,7 @@ class Worker {
     };
     if (!job.keys) sendReport({ type: "ready", keyId: "" });
     if (job.keys || job.discover)
-      this.#begin("mandos", (await import("./mandos/protocol")).mandos(job, suspects, debug));
+      this.#begin("mandos", await (await import("./mandos/protocol")).mandos(job, suspects, debug));
     if (!job.luksrku) return;
     this.#begin("luksrku", (await import("./luksrku/protocol")).luksrku(job.luksrku, job, debug));
     const { timeout } = job.luksrku;

@@ -4,7 +4,6 @@ import type { NameService, UsableLink } from "../channel/orders";
 import { canonicalAddress, isLinkLocal, type ServerName } from "../linux/address";
 import { type Candidate, keyOf, Stage, staggerMs } from "./candidate";
 import { speaks } from "./links";
-import { lookUp } from "./lookup";
 import type { Race } from "./race";
 import { orderAddresses } from "./sample";
 
@@ -64,7 +63,7 @@ export class NamedServer {
     const service = this.#around.names();
     if (!service) return;
     const round = ++this.#round;
-    const found = await lookUp(this.#server.host, service);
+    const found = await (await import("./lookup")).lookUp(this.#server.host, service);
     if (found.length > 0) {
       this.#addresses = orderAddresses(found);
       this.#place();

@@ -10,12 +10,11 @@ const REGISTER = `mount -t binfmt_misc none /proc/sys/fs/binfmt_misc
   sed "s|:/usr/libexec/[^:]*:.*|:$0/usr/bin/qemu-aarch64-static:F|" $0/usr/lib/binfmt.d/qemu-aarch64.conf >/proc/sys/fs/binfmt_misc/register
   exec "$@"`;
 
-/** `enter` is a command that comes first, such as nsenter. */
-export async function emulated(argv: string[], enter: string[] = []) {
+export async function emulated(argv: string[]) {
   const [layer] = (await debianRoot(QEMU_USER)).split(":");
   const wait = ["sh", "-c", 'echo waiting >&2; read -r _; exec "$@"', "sh"];
   const unshare = ["unshare", "--user", "--mount", ...wait, "sh", "-ec", REGISTER, layer];
-  const run = new Process("arm64", [...enter, ...unshare, ...argv]);
+  const run = new Process("arm64", [...unshare, ...argv]);
   await run.sees("waiting");
   for (const map of ["uid_map", "gid_map"]) writeFileSync(`/proc/${run.pid}/${map}`, "0 0 65536");
   run.type("\n");

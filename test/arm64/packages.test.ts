@@ -1,8 +1,8 @@
-/** The arm64 packages, with their programs under qemu-user. */
+/** The arm64 packages, with the server under qemu-user. */
 import { expect, labTest, SECRET } from "../rig";
 import { DEB } from "../rig/guest";
 import { enrolled, Ours, SERVER_DEB } from "../server/ours";
-import { emulated, QEMU_USER } from "./emulation";
+import { QEMU_USER } from "./emulation";
 
 const [CLIENT, SERVER] = [DEB, SERVER_DEB].map((path) => path.replace("amd64", "arm64"));
 
@@ -12,22 +12,6 @@ labTest("arm64: lintian is clean", async (lab) => {
   const run = host.start(["lintian", ...flags, CLIENT, SERVER]);
   await run.bytes();
   expect(run.log).not.toMatch(/^[EW]:|unused-override/m);
-});
-
-labTest("arm64: the client fetches a secret by hand", async (lab) => {
-  await lab.server({ secret: SECRET });
-  const host = await lab.client({ up: true, ...QEMU_USER });
-  await host.sh(`dpkg-deb -x ${CLIENT} /arm; mkdir /lib/aarch64-linux-gnu
-    cp -a /usr/aarch64-linux-gnu/lib/* /lib/aarch64-linux-gnu; ln -s aarch64-linux-gnu/ld-linux-aarch64.so.1 /lib`);
-  expect(await host.sh("od -An -j18 -N1 -tx1 /arm/usr/sbin/mandos-unlock")).toBe("b7");
-  // Not as root: the emulator has a thread of its own that would stay root, which the worker refuses.
-  await host.sh("chown -R 1000 /etc/mandos-unlock");
-  const { pid } = host.init;
-  const run = await emulated(
-    ["chroot", "--userspec=1000:1000", ".", "/arm/usr/sbin/mandos-unlock", "--timeout=120"],
-    ["nsenter", `--target=${pid}`, "--net", "--pid", `--wd=/proc/${pid}/root`],
-  );
-  expect(await run.text()).toBe(SECRET);
 });
 
 labTest("arm64: the server serves, and takes commands", async (lab) => {

@@ -214,3 +214,26 @@ labTest("luksrku: check outlasts a server that still ignores our broadcast", asy
     ).toContain("the secret from luksrku server 192.0.2.7%eth0 port 23170 opens it");
   }
 });
+
+labTest("luksrku: status and check tell what is left to do after switching", async (lab) => {
+  await luksrkuServer(lab, BOTH);
+  const host = await client(lab);
+  await format(host, "/tmp/disk", DATA);
+  await host.write(SETTINGS, `luksrku = ${DATABASE}\n`);
+  const told = async () => {
+    const check = host.unlock(["check", "--device=/tmp/disk"]);
+    await check.status;
+    return [await host.unlock(["status"]).text(), check.log];
+  };
+  for (const text of await told()) expect(text).not.toMatch(/every user|boot script/);
+  const script = "/usr/share/initramfs-tools/scripts/local-top/luksrku";
+  await host.write(script, "#!/bin/sh\n");
+  await host.sh(`chmod 644 ${DATABASE}; echo root /tmp/disk none luks >/etc/crypttab`);
+  const [status, check] = await told();
+  for (const text of [status, check]) {
+    expect(text).toContain(`every user can read ${DATABASE}`);
+    expect(text).toContain(`remove ${script}`);
+  }
+  expect(status).toMatch(/root has another UUID .* luks-(\S+) UUID=\1 /s);
+  expect(status).not.toContain("crypttab: root ");
+});

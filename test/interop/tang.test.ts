@@ -116,6 +116,20 @@ labTest("Tang: nested pins, where what we cannot use counts as missing", async (
   }
 });
 
+labTest("Tang: LUKS1 is named as unsupported, and works once it is converted", async (lab) => {
+  const [server, host] = [await tangHost(lab, "192.0.2.7"), await client(lab)];
+  const tang = await Tang.create(server);
+  await tang.serve(server);
+  await format(server, DISK, "--type luks1");
+  await bind(server, DISK, "tang", tang.at("http://192.0.2.7:"));
+  await host.write(SETTINGS, "clevis = yes\n");
+  expect(await host.unlock(["status", "--device", DISK]).text()).toContain("it is LUKS1, where");
+  await server.sh(`clevis luks unbind -f -s 1 -d ${DISK}; luksmeta nuke -f -d ${DISK}
+    cryptsetup convert -q --type luks2 ${DISK}`);
+  await bind(server, DISK, "tang", tang.at("http://192.0.2.7:"));
+  expect(await slotOf(host, await recover(host).bytes())).toBe(1);
+});
+
 labTest("Tang: URLs as people write them, and names by DNS and /etc/hosts", async (lab) => {
   const router = await lab.router();
   await router
@@ -203,7 +217,7 @@ labTest("Tang: off unless it is set, beside Mandos, and past a stale binding", a
   expect(await host.unlock(["none"], AS_KEYSCRIPT).text()).toBe(SECRET);
   await mandos.stop();
   const run = host.unlock(["none"], AS_KEYSCRIPT);
-  await run.sees("root rejected the secret from Tang server 192.0.2.7 port 80");
+  await run.sees("root rejected the secret from Tang server 192.0.2.7 port 80: that Clevis");
   await tang.serve(server, 81);
   expect(await slotOf(host, await run.bytes())).toBe(2);
 });

@@ -60,6 +60,12 @@ property(
   },
 );
 
+property("version 3 is also read without its time-out", [volumes], (list) => {
+  const plain = plainDatabase(list);
+  const early = Buffer.concat([plain.subarray(0, 128), plain.subarray(132)]);
+  expect(parseDatabase(sealDatabase(early))).toEqual(parseDatabase(databaseOf(list)));
+});
+
 const GOOD = databaseOf([ROOT, DATA]);
 
 property("a damaged database is refused with a cause", [edits, bytes(1200)], (changes, noise) => {

@@ -1,6 +1,7 @@
 /** Asks the servers as an image would. Images that agree share one request. */
 import { readLastBoot } from "../../agent/last-boot";
 import { canonicalAddress, type ServerName } from "../../linux/address";
+import { trailOf } from "../../supervisor/server-news";
 import { namedServers } from "../../supervisor/session";
 import type { Surveyed } from "../../supervisor/survey";
 import { type Bound, requestsFor } from "../../volumes/clevis/bindings";
@@ -54,7 +55,7 @@ async function weigh(
     const ofName = isLookedUp(status, image) ? plan.resolver.doubts : [];
     const ofTime = status.protocol === "luksrku" ? doubtsOfLuksrku(image) : [];
     const hasWorked = proven.some(
-      ({ address }: { address: string }): boolean => address === status.address,
+      ({ address }: { address: string }): boolean => address === trailOf(status),
     );
     doubts.set(server, hasWorked ? [] : [...new Set([...found, ...ofName, ...ofTime])]);
     return server;

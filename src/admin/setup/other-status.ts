@@ -8,7 +8,12 @@ import { type Binding, readBindings, requestsFor } from "../../volumes/clevis/bi
 import type { TangRequest } from "../../volumes/clevis/pin";
 import type { Header, Token } from "../../volumes/header";
 import { luksVolume } from "../../volumes/luks";
-import { type Unlisted, unlistedVolumes } from "../image/other-protocols";
+import {
+  faultOfUnlisted,
+  luksrkuWarnings,
+  type Unlisted,
+  unlistedVolumes,
+} from "../image/other-protocols";
 
 export interface LuksrkuStatus {
   path: string;
@@ -18,6 +23,7 @@ export interface LuksrkuStatus {
   volumes: string[];
   /** For the volumes that /etc/crypttab lacks. */
   crypttabLines: string[];
+  warnings?: string[];
   problem?: string;
 }
 
@@ -42,20 +48,27 @@ export async function luksrkuStatus(
       isUsed,
       host: database.hostName,
       volumes: database.volumes.map(({ name }: ListedVolume): string => name),
-      crypttabLines: unlisted.map(({ line }: Unlisted): string => line),
+      crypttabLines: unlisted.flatMap(({ line, taken }: Unlisted): string | [] =>
+        taken ? [] : line,
+      ),
+      warnings: [
+        ...unlisted.filter(({ taken }: Unlisted): boolean => !!taken).map(faultOfUnlisted),
+        ...luksrkuWarnings(path),
+      ].map(explain),
     };
   } catch (error) {
     return { path, isUsed, host: null, volumes: [], crypttabLines: [], problem: explain(error) };
   }
 }
 
-/** Undefined for a volume that Clevis has not bound. */
+/** Undefined for a volume that Clevis has not bound. In LUKS1, its bindings cannot be seen. */
 export async function clevisStatus(
-  { device, tokens }: Header,
+  { device, tokens, version }: Header,
+  isUsed: boolean,
   signal: AbortSignal,
 ): Promise<ClevisStatus | undefined> {
-  if (!tokens.some(({ type, slots }: Token): boolean => type === "clevis" && slots.length > 0))
-    return undefined;
+  const isBound = ({ type, slots }: Token): boolean => type === "clevis" && slots.length > 0;
+  if (version === 1 ? !isUsed : !tokens.some(isBound)) return undefined;
   const bound = await readBindings(luksVolume(device, device, new Map()), signal);
   const servers = requestsFor([bound]).map(({ server }: TangRequest): string =>
     formatServerName(server),

@@ -137,7 +137,7 @@ export async function statusOf(
   for (const one of await withoutTwins(volumes, signal))
     found.push({
       ...volumeStatus(one, record, keyIds),
-      clevis: one.header && (await clevisStatus(one.header, signal)),
+      clevis: one.header && (await clevisStatus(one.header, !!settings?.clevis, signal)),
     });
   return {
     version: 1,

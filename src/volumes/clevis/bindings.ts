@@ -55,7 +55,7 @@ export async function readBindings({ name, header }: Volume, signal: AbortSignal
     if (tokens) return boundBy(name, tokens);
     return none(
       "it is LUKS1, where Clevis bindings are unsupported",
-      `convert it to LUKS2, and ${BIND}`,
+      "see other-servers.md for converting it to LUKS2",
     );
   } catch (error) {
     return none(`its Clevis bindings cannot be read: ${causeOf(error)}`, remedyOf(error));

@@ -68,7 +68,7 @@ function parseUrl(url: unknown): Pick<TangRequest, "server" | "authority" | "pat
   if (place === undefined) throw new Error("it has no proper URL");
   if (scheme.toLowerCase() !== "http")
     throw new Unsupported(`the ${scheme} URL ${scheme}://${place} is unsupported`);
-  const server = parseHost(place.replace("%25", "%"), 80);
+  const server = parseHost(place.replace("%25", "%").replace(/:$/, ""), 80);
   const authority = formatServerName({ ...server, zone: undefined }).replace(/:80$/, "");
   const pair = user && unescaped(user.includes(":") ? user : `${user}:`);
   const login = pair && Buffer.from(pair, "latin1").toString("base64");

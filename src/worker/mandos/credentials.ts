@@ -2,22 +2,36 @@
 import { Fatal } from "../../base/errors";
 import type { Job } from "../../channel/orders";
 import { type KeyFile, type KeyFiles, type KeyRole, mapRoles } from "../../keys/files";
-import { loadTlsKey } from "../../keys/tls-key";
 import type { Decrypter } from "../../openpgp/decrypt";
-import { type Policy, parsePriority } from "../../tls/priority";
-import type { Identity } from "../../tls/schemes";
-import { keyId } from "../../tls/spki";
+import type { TlsServer } from "../../tls/server";
 import { isShare } from "../../volumes/bundle";
 import { sendReport } from "../report";
 
+export interface Tls {
+  keyId: string;
+  newServer(): TlsServer;
+}
+
 export interface Credentials {
-  identity: Promise<Identity>;
+  tls: Promise<Tls>;
   decrypter: Promise<Decrypter>;
-  policy: Policy;
 }
 
 const nextTurn = (): Promise<void> =>
   new Promise((resolve: () => void): void => void setImmediate(resolve));
+
+async function loadTls(files: KeyFiles, job: Job): Promise<Tls> {
+  const { loadTlsKey } = await import("../../keys/tls-key");
+  const { parsePriority } = await import("../../tls/priority");
+  const { TlsServer } = await import("../../tls/server");
+  const { keyId } = await import("../../tls/spki");
+  const identity = await loadTlsKey(files.tlsPubkey, files.tlsPrivkey);
+  const policy = parsePriority(job.priority);
+  return {
+    keyId: keyId(identity.spki),
+    newServer: (): TlsServer => new TlsServer(identity, policy),
+  };
+}
 
 async function loadDecrypter(files: KeyFiles, job: Job): Promise<Decrypter> {
   const { loadPgpKeys } = await import("../../keys/pgp-key");
@@ -29,7 +43,7 @@ async function loadDecrypter(files: KeyFiles, job: Job): Promise<Decrypter> {
   );
 }
 
-/** Keys are parsed after the first packets have left, while the server is busy forking. */
+/** Code and keys are loaded after the first packets have left, while the server is busy forking. */
 export function loadCredentials(job: Job, keys: NonNullable<Job["keys"]>): Credentials {
   const files = mapRoles(
     (role: KeyRole): KeyFile => ({
@@ -37,19 +51,15 @@ export function loadCredentials(job: Job, keys: NonNullable<Job["keys"]>): Crede
       bytes: Buffer.from(keys[role].data, "base64"),
     }),
   );
-  const identity = nextTurn().then(
-    (): Promise<Identity> => loadTlsKey(files.tlsPubkey, files.tlsPrivkey),
-  );
-  const decrypter = identity
-    .then(nextTurn)
-    .then((): Promise<Decrypter> => loadDecrypter(files, job));
+  const tls = nextTurn().then((): Promise<Tls> => loadTls(files, job));
+  const decrypter = tls.then(nextTurn).then((): Promise<Decrypter> => loadDecrypter(files, job));
   decrypter.then(
-    async (): Promise<void> => sendReport({ type: "ready", keyId: keyId((await identity).spki) }),
+    async (): Promise<void> => sendReport({ type: "ready", keyId: (await tls).keyId }),
     (error: unknown): void => {
       if (!(error instanceof Fatal)) throw error;
       sendReport({ type: "bad keys", cause: error.message, remedy: error.remedy });
       process.exit(0);
     },
   );
-  return { identity, decrypter, policy: parsePriority(job.priority) };
+  return { tls, decrypter };
 }

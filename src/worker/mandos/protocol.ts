@@ -2,14 +2,12 @@
 import { causeOf } from "../../base/errors";
 import type { Job, Suspect } from "../../channel/orders";
 import { Budget } from "../../openpgp/budget";
-import type { Identity } from "../../tls/schemes";
-import { TlsServer } from "../../tls/server";
+import type { TlsServer } from "../../tls/server";
 import type { Candidate } from "../candidate";
-import { Discovery } from "../discovery/discovery";
 import type { Protocol, Search, Tell } from "../protocol";
 import type { Race } from "../race";
 import { sendReport } from "../report";
-import { type Credentials, loadCredentials } from "./credentials";
+import { type Credentials, loadCredentials, type Tls } from "./credentials";
 import { MandosExchange, type Received } from "./exchange";
 import { Line } from "./line";
 
@@ -37,17 +35,23 @@ async function decrypt(
   }
 }
 
-export function mandos(
+type Debug = (message: string) => void;
+
+async function discovery(job: Job, debug: Debug): Promise<Protocol<Received>["search"]> {
+  const { Discovery } = await import("../discovery/discovery");
+  return (race: Race, wanted: boolean): Search =>
+    new Discovery(race, { retryMs: job.retryMs, wanted }, !job.isHeld, debug);
+}
+
+export async function mandos(
   job: Job,
   suspects: Suspect[],
-  debug: (message: string) => void,
-): Protocol<Received> {
-  const search = (race: Race, wanted: boolean): Search =>
-    new Discovery(race, { retryMs: job.retryMs, wanted }, !job.isHeld, debug);
+  debug: Debug,
+): Promise<Protocol<Received>> {
   const listing: Protocol<Received> = {
     errand: { protocol: "mandos", request: "" },
     servers: job.servers,
-    search: job.discover ? search : undefined,
+    search: job.discover ? await discovery(job, debug) : undefined,
   };
   if (!job.keys) return listing;
   const credentials = loadCredentials(job, job.keys);
@@ -58,9 +62,7 @@ export function mandos(
     asking: {
       exchange: ({ address, port }: Candidate, tell: Tell): MandosExchange =>
         new MandosExchange(
-          credentials.identity.then(
-            (identity: Identity): TlsServer => new TlsServer(identity, credentials.policy),
-          ),
+          credentials.tls.then(({ newServer }: Tls): TlsServer => newServer()),
           {
             waiting: (): void => tell("waiting", ""),
             debug: (message: string): void => debug(`${address} port ${port}: ${message}`),
