@@ -1,5 +1,5 @@
 /** Our client and Debian's, in turn against one server, with mandos-keygen's default keys. */
-import { readFileSync, statSync } from "node:fs";
+import { existsSync, readFileSync, statSync } from "node:fs";
 import type { Host } from "../test/rig/host";
 import { type Lab, withLab } from "../test/rig/lab";
 import { BINARY, PROJECT, SECRET } from "../test/rig/paths";
@@ -8,7 +8,20 @@ import { rogueServer } from "../test/rig/rogue";
 import { against, median, megabytes, table } from "./table";
 
 export const THEIRS = "/usr/lib/x86_64-linux-gnu/mandos/plugins.d/mandos-client";
-export const ROUNDS = 15;
+export const ROUNDS = 31;
+
+/** The build that `--connect` must stay ahead of. */
+const RELEASED = "672cdfe";
+
+/** Builds it from the git history, once. Returns its path in a host. */
+async function released() {
+  const directory = `${PROJECT}/dist/${RELEASED}`;
+  if (!existsSync(`${directory}/dist/mandos-unlock`)) {
+    await Bun.$`mkdir -p ${directory}; git -C ${PROJECT} archive ${RELEASED} | tar -x -C ${directory}`;
+    await Bun.$`make -C ${directory} dist/mandos-unlock`.quiet();
+  }
+  return `/project/dist/${RELEASED}/dist/mandos-unlock`;
+}
 
 /** Timed inside the host, so that entering it does not count. */
 export async function milliseconds(
@@ -70,13 +83,14 @@ async function compare(lab: Lab) {
   const flags = await prepareForBoth(lab, [down, up]);
   const connect = [...flags, "-i", "eth0", "-c", `${await server.host.linkLocal()}:9601`];
   const rows: string[][] = [];
-  for (const [name, host, args, target] of [
-    ["link down, discovery", down, flags, 0.2],
-    ["`--connect`", up, connect, 0.75],
+  for (const [name, host, args, peer, target] of [
+    ["link down, discovery", down, flags, THEIRS, 0.2],
+    ["`--connect`", up, connect, THEIRS, 0.75],
+    [`\`--connect\`, against ${RELEASED}`, up, connect, await released(), 0.8],
   ] as const) {
     const times: [number[], number[]] = [[], []];
     for (let round = 0; round < ROUNDS; round++) {
-      for (const [index, program] of [BINARY, THEIRS].entries())
+      for (const [index, program] of [BINARY, peer].entries())
         times[index].push(await milliseconds(host, [program, ...args]));
     }
     const [ours, theirs] = times.map(median);
@@ -98,7 +112,7 @@ async function compare(lab: Lab) {
     "peak PSS, all processes",
     ...peaks.map(megabytes),
     (peaks[0] / peaks[1]).toFixed(1),
-    `${against(peaks[0] / 1e6, 70)} MB`,
+    `${against(peaks[0] / 1e6, 46)} MB`,
   ]);
   const path = `${PROJECT}/dist/mandos-unlock`;
   const packed = (await Bun.$`zstd -9 -c ${path}`.arrayBuffer()).byteLength;
@@ -107,9 +121,9 @@ async function compare(lab: Lab) {
     `${megabytes(packed)} (${megabytes(statSync(path).size)} plain)`,
     "",
     "",
-    `${against(packed / 1e6, 25)} MB`,
+    `${against(packed / 1e6, 20)} MB`,
   ]);
-  table(["Case", "Ours", "Debian's", "Ratio", "Target"], rows);
+  table(["Case", "Ours", "The peer's", "Ratio", "Target"], rows);
 }
 
 /** From the moment that the server is reachable and announced, to the secret. */

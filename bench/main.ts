@@ -4,9 +4,11 @@ import { benchClient } from "./client";
 import { benchNetwork } from "./network";
 import { benchServer } from "./server";
 import { benchTang } from "./tang";
+import { benchWaiting } from "./waiting";
 
 const PARTS = {
   client: benchClient,
+  waiting: benchWaiting,
   tang: benchTang,
   network: benchNetwork,
   boot: benchBoot,

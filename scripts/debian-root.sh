@@ -18,7 +18,8 @@ peer)
 	packages=$packages,iproute2,openssh-client,cryptsetup-bin,procps
 	;;
 guest | arm64)
-	[ "$kind" = guest ] || arch=arm64
+	# Emulated, the kernel's own initramfs would take minutes to build.
+	[ "$kind" = guest ] || export arch=arm64 INITRD=No
 	packages=linux-image-cloud-$arch,initramfs-tools,cryptsetup,cryptsetup-initramfs
 	packages=$packages,busybox,zstd,iproute2,procps,e2fsprogs
 	;;

@@ -1,5 +1,6 @@
 /** Brings prompts and secrets together: it fetches while one lacks a key, and answers when it has one. */
 import { Bell, onAbort } from "../base/wait";
+import { Notifier, type Watched } from "../linux/notify";
 import type { Means } from "../supervisor/means";
 import { Narrator } from "../supervisor/narrator";
 import { type Reach, Session, type SessionSettings } from "../supervisor/session";
@@ -10,9 +11,11 @@ import { Plugins } from "./plugins";
 import type { Asker, Prompt } from "./prompt";
 import { Wallet } from "./wallet";
 
-/** No event tells us of a new askpass process. */
+/** For askers that cause no event, and once after each event, which comes a moment early. */
 const POLL_MS = 50;
 const IDLE_POLL_MS = 250;
+/** In case an event is missed. */
+const WATCHED_POLL_MS = 1000;
 
 export interface AgentSettings {
   askers: Asker[];
@@ -37,11 +40,17 @@ export async function runAgent(
   const narrator = new Narrator();
   const wallet = new Wallet((topic: string, line: string): void => narrator.remark(topic, line));
   const news = new Bell();
-  let deliveries = 0;
+  let events = 0;
+  const wake = (): void => {
+    events++;
+    news.ring();
+  };
+  const notifier = new Notifier(wake);
+  const isWatched = (asker: Asker): boolean =>
+    asker.watched?.()?.every((one: Watched): boolean => notifier.watch(one)) ?? false;
   const deliver = (source: Source, secret: Buffer): void => {
     wallet.add(source, secret);
-    deliveries++;
-    news.ring();
+    wake();
   };
   const session = new Session(settings, means, reach, narrator, deliver);
   const { supervisor } = session;
@@ -64,8 +73,9 @@ export async function runAgent(
 
   const answerAll = async (): Promise<void> => {
     const answerer = new Answerer(wallet, witness);
-    while (!ending.signal.aborted && !isDone()) {
-      const seen = deliveries;
+    for (let settled = 0; !ending.signal.aborted && !isDone(); ) {
+      const seen = events;
+      const isPolling = !askers.every(isWatched);
       let isStarving = false;
       for (const asker of askers) {
         for (const prompt of await asker.prompts(ending.signal)) {
@@ -75,8 +85,10 @@ export async function runAgent(
         }
       }
       want(isStarving || (isEager && wallet.isEmpty));
-      if (seen === deliveries)
-        await news.wait(ending.signal, wallet.isEmpty ? IDLE_POLL_MS : POLL_MS);
+      let pause = isPolling ? IDLE_POLL_MS : WATCHED_POLL_MS;
+      if (seen !== settled || (isPolling && !wallet.isEmpty)) pause = POLL_MS;
+      settled = seen;
+      if (seen === events) await news.wait(ending.signal, pause);
     }
   };
 
@@ -87,6 +99,7 @@ export async function runAgent(
     plugins.run(settings.retry * 1000, deliver, ending.signal),
   ];
   await Promise.allSettled(parts);
+  notifier.close();
   narrator.stop();
   forget();
   await Promise.all(parts);

@@ -1,6 +1,7 @@
 /** Answers cryptsetup's askpass through its FIFO, beside the console, Plymouth and dropbear. */
 import { closeSync, constants, existsSync, openSync } from "node:fs";
 import { readIfPresent, writeAll } from "../base/files";
+import { Notice, type Watched } from "../linux/notify";
 import { asksForPassphrase, type CrypttabEntry, parseCrypttab } from "../volumes/crypttab";
 import { argumentsOf, environmentOf, findProcesses, openFifo, runs } from "./processes";
 import type { Asker, Prompt } from "./prompt";
@@ -49,6 +50,13 @@ function promptOf(pid: string): Prompt[] {
 export const askpass: Asker = {
   prompts: async (): Promise<Prompt[]> => findProcesses("askpass").flatMap(promptOf),
   shown: askpassShown,
+  watched: (): Watched[] => [
+    { directory: "/lib/cryptsetup", notices: Notice.opened },
+    // This one appears with the driver.
+    ...(existsSync("/dev/mapper")
+      ? [{ directory: "/dev/mapper", notices: Notice.made | Notice.movedIn }]
+      : []),
+  ],
   isDone(): boolean {
     const volumes = parseCrypttab(readIfPresent(IMAGE_CRYPTTAB) ?? "").filter(asksForPassphrase);
     // With cryptopts= on the kernel's command line, the table is written after we have started.

@@ -1,4 +1,5 @@
 /** What the agent needs to know of whoever is asking for a passphrase. */
+import type { Watched } from "../linux/notify";
 import type { Terms } from "./terms";
 
 export interface Prompt extends Terms {
@@ -21,4 +22,6 @@ export interface Asker {
   shown?(): string | undefined;
   /** True when no more questions will come. */
   isDone(): boolean;
+  /** Where a new question, or the end of all, causes an event. Otherwise it is polled. */
+  watched?(): Watched[] | undefined;
 }

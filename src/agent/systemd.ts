@@ -5,6 +5,7 @@ import { listIfPresent, readIfPresent } from "../base/files";
 import { sleep } from "../base/wait";
 import { monotonicMicroseconds } from "../linux/clock";
 import { withKeyringShut } from "../linux/keyring";
+import { Notice, type Watched } from "../linux/notify";
 import { sendToUnixSocket } from "../linux/sockets";
 import { parseOptions } from "../volumes/crypttab";
 import { encryptionRoots, unlockDataset } from "../volumes/zfs";
@@ -118,6 +119,10 @@ export class SystemdAsker implements Asker {
       .flatMap((name: string): Question[] => readQuestion(`${DIRECTORY}/${name}`))
       .find(({ path }: Question): boolean => !answered.has(path));
     return open ? `${open.message} ` : answered.size > 0 ? "" : undefined;
+  }
+
+  watched(): Watched[] {
+    return [{ directory: DIRECTORY, notices: Notice.written | Notice.movedIn }];
   }
 
   isDone(): boolean {

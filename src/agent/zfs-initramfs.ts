@@ -70,5 +70,8 @@ export const zfsInitramfs: Asker = {
     if (!dataset || waitingPrompts(dataset).length === 0) return undefined;
     return unlocked.has(dataset) ? "" : `Enter passphrase for '${dataset}': `;
   },
+  // A waiting `zfs load-key` causes no event.
+  watched: (): [] | undefined =>
+    process.env.BOOT === "zfs" || existsSync(CURRENT_DATASET) ? undefined : [],
   isDone: (): boolean => process.env.BOOT !== "zfs" || existsSync("/run/zfs_unlock_complete"),
 };

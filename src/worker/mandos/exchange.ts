@@ -1,11 +1,13 @@
 /** One exchange with one Mandos server: version line, handshake, blob. */
-import { MAX_MESSAGE_LENGTH, type TlsEvent } from "../../tls/connection";
+import type { TlsEvent } from "../../tls/connection";
 import type { TlsServer } from "../../tls/server";
 import { Stage } from "../candidate";
 import { Exchange, type Outcome } from "../exchange";
 import { Blob } from "./blob";
 
 const VERSION_LINE = "1\r\n";
+/** What we keep of a hello while the keys load: twice the most that TLS would take. */
+const MAX_EARLY_LENGTH = 2 ** 17;
 const BLOB_DEADLINE_S = 60;
 /** A server that is silent for this long after the handshake may be waiting for an approval. */
 const SILENCE_MS = 1500;
@@ -51,7 +53,7 @@ export class MandosExchange extends Exchange<Received> {
       for (const event of this.#tls.receive(bytes)) this.#handle(event, this.#tls);
     } else {
       this.#early = Buffer.concat([this.#early, bytes]);
-      if (this.#early.length > 2 * MAX_MESSAGE_LENGTH) this.fail("its hello is too long");
+      if (this.#early.length > MAX_EARLY_LENGTH) this.fail("its hello is too long");
     }
   }
 
