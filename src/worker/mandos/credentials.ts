@@ -33,9 +33,12 @@ async function loadTls(files: KeyFiles, job: Job): Promise<Tls> {
   };
 }
 
+/** It goes in steps, so that a server's hello can be answered between them. */
 async function loadDecrypter(files: KeyFiles, job: Job): Promise<Decrypter> {
   const { loadPgpKeys } = await import("../../keys/pgp-key");
+  await nextTurn();
   const { Decrypter } = await import("../../openpgp/decrypt");
+  await nextTurn();
   const keys = await loadPgpKeys(files.pubkey, files.seckey);
   // Otherwise anyone with our public key could make up a whole set.
   return new Decrypter(keys, job.requireSignature, (secret: Buffer): string | undefined =>
