@@ -77,7 +77,7 @@ const PATCHES: Patch[] = [
   ...cutMethods(
     OPENPGP,
     "Message",
-    "decrypt decryptSessionKeys compress signDetached verify verifyDetached appendSignature",
+    "decrypt decryptSessionKeys signDetached verify verifyDetached appendSignature",
   ),
   // Nor do we change or certify keys.
   ...cutMethods(OPENPGP, "User", "certify verifyCertificate verifyAllCertifications update revoke"),
