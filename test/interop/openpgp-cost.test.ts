@@ -1,6 +1,7 @@
 /** What a blob costs the compiled worker: processor time and peak memory, as the kernel counts. */
 import { randomBytes } from "node:crypto";
 import { readFileSync } from "node:fs";
+import { chacha20 } from "@noble/ciphers/chacha.js";
 import fc from "fast-check";
 import { loadPgpKeys, type PgpKeys } from "../../src/keys/pgp-key";
 import { MAX_BLOB_LENGTH, MAX_SECRET_LENGTH } from "../../src/openpgp/limits";
@@ -134,6 +135,20 @@ function costOf(worker: number) {
   };
 }
 
+/** What `slowness` takes on a core of an AMD EPYC that nothing else uses. */
+const YARDSTICK_MS = 37;
+
+/** The bound is for such a core. A slower one, or one that another guest shares, gets more time. */
+function slowness() {
+  const data = new Uint8Array(16 * MIB);
+  const times = Array.from({ length: 7 }, () => {
+    const start = process.cpuUsage();
+    chacha20(new Uint8Array(32), new Uint8Array(12), data, data);
+    return process.cpuUsage(start).user / 1000;
+  });
+  return Math.max(1, times.toSorted((a, b) => a - b)[3] / YARDSTICK_MS);
+}
+
 /** Serves each blob to a worker of its own. No blob here has a true signature, so none is taken. */
 async function meter(lab: Lab, how: Misbehaviour = "serve") {
   const keys = await lab.keys({ args: QUICK });
@@ -153,12 +168,16 @@ async function meter(lab: Lab, how: Misbehaviour = "serve") {
   };
   const measure = async (name: string, blob: Buffer, rounds = 1) => {
     let cost = await serve(blob, rounds);
+    let limit = 1;
     // A busy neighbour on the same core adds to the count, and nothing takes from it.
-    for (let again = 2; again > 0 && cost.seconds >= 1; again--) cost = await serve(blob, rounds);
+    for (let again = 3; again > 0 && cost.seconds >= limit; again--) {
+      cost = await serve(blob, rounds);
+      limit = Math.max(limit, slowness());
+    }
     const { seconds, megabytes, why } = cost;
     if (process.env.SHOW_COSTS)
       console.log(`${seconds.toFixed(2)} s, ${megabytes} MB: ${name}: ${why}`);
-    expect(seconds, name).toBeLessThan(1);
+    expect(seconds, name).toBeLessThan(limit);
     expect(megabytes, name).toBeLessThan(150);
   };
   return { keys: await pgpKeys(keys), measure };
