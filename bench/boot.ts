@@ -6,7 +6,7 @@ import type { Machine } from "../test/rig/machine";
 import { SECRET } from "../test/rig/paths";
 import { against, median, megabytes, table } from "./table";
 
-const ROUNDS = 5;
+const ROUNDS = 9;
 /** The stock compression, and the time on the console at each of init's break points. */
 export const MEASURED = String.raw`sed -i /COMPRESS/d /etc/initramfs-tools/conf.d/test
   sed -i 's|^maybe_break \(.*\)|read -r up _ </proc/uptime; echo "AT \1 $up"; &|' /usr/share/initramfs-tools/init`;
