@@ -7,7 +7,8 @@ import { writeAll } from "../../src/base/files";
 import { untilSignalled } from "../../src/base/lifetime";
 import { encodeFrame } from "../../src/channel/frames";
 import { resolve } from "../../src/settings/table";
-import { supervise } from "../../src/supervisor/session";
+import { jobFor, networkFor } from "../../src/supervisor/session";
+import { Supervisor } from "../../src/supervisor/supervisor";
 
 const [how, role] = process.argv.slice(2);
 const send = (report: object, times = 1) =>
@@ -31,7 +32,8 @@ if (role === "worker") {
 const spawn = Bun.spawn;
 Bun.spawn = ((_: string[], options: never) =>
   spawn([process.execPath, import.meta.path, how, "worker"], options)) as never;
-await supervise(resolve([]), undefined, "links", {
+const settings = resolve([]);
+await new Supervisor(jobFor(settings, {}), networkFor(settings, "links"), {
   ready: () => console.error("ready"),
   network: ({ usable }) => usable.length > 0 && console.error("link is up"),
   status: () => {},
