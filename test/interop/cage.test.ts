@@ -159,29 +159,21 @@ labTest("workers that are killed as they start do not end the unlock", async (la
 labTest("the server whose blob ended a worker is asked last", async (lab) => {
   const host = await lab.client({ plugged: false });
   const keys = await lab.keys();
-  // Long enough to decrypt that the worker can be caught at it.
-  const slow = await keys.encrypt(host, Buffer.alloc(2 ** 23, SECRET), "--compress-algo bzip2");
-  const suspect = await rogueServer(host, "serve", 7000, slow);
+  const large = await keys.encrypt(host, Buffer.alloc(2 ** 23, SECRET), "--compress-algo bzip2");
   const servers = ["--server=127.0.0.1:7000", "--server=127.0.0.1:7001"];
-  const catchAtIt = async () => {
-    const run = host.unlock([...servers, "--retry=0.2", "--delay=600"]);
-    await suspect.sees("closed ");
-    const [worker] = childrenOf(run.pid);
-    const status = () => readIfPresent(`/proc/${worker}/status`) ?? "";
-    const isBusy = () => /RssAnon:\s*([2-9]\d{4}|\d{6})/.test(status());
-    await until("the decryption", () => isBusy() || status() === "");
-    if (isBusy()) {
-      process.kill(worker, "SIGSTOP");
-      return { run, worker };
-    }
-    // It was done before we looked, so the lines that it caused are passed over.
-    await run.status;
-    await suspect.sees(/[\s\S]*/);
-    return undefined;
-  };
-  const { run, worker } = await until("a worker at its blob", catchAtIt);
-  await rogueServer(host, "serve", 7001, await keys.encrypt(host, SECRET));
+  const run = host.unlock([...servers, "--retry=0.2", "--delay=600", "--debug"]);
+  await run.sees("our key ID");
+  const [worker] = childrenOf(run.pid);
+  // While nobody reads, the worker cannot get so large a secret off its hands.
+  run.kill("SIGSTOP");
+  await rogueServer(host, "serve", 7000, large);
+  await until("the decryption", () =>
+    /RssAnon:\s*([2-9]\d{4}|\d{6})/.test(readIfPresent(`/proc/${worker}/status`) ?? ""),
+  );
   process.kill(worker, "SIGKILL");
+  await rogueServer(host, "serve", 7001, await keys.encrypt(host, SECRET));
+  // nsenter has stopped with its child, and wakes it in turn.
+  run.child.kill("SIGCONT");
   expect(await run.text()).toBe(SECRET);
   expect(run.stderr).toContain("starting another, which will ask 127.0.0.1 port 7000 last");
 });
