@@ -27,6 +27,8 @@ PICK := $(if $(T),--test-name-pattern '$(value T)')
 # Tests whose names start with "long:" run only when they are asked for.
 PICK_SHORT := --test-name-pattern '$(if $(T),$(value T),^(?!long:))'
 ROOTS = boot
+# These compile the ZFS module, so they are built only for tests that need it.
+ZFS_ROOTS := $(if $(findstring zfs,$(value T)),roots-zfs)
 # Bun cannot compile ahead of time for another CPU, so its own arm64 build does that, emulated.
 ARM64_BUN := qemu-aarch64 -L /usr/aarch64-linux-gnu dist/arm64/bun
 
@@ -111,14 +113,14 @@ test-interop: roots-interop dist/mandos-unlock ## the compiled binaries against 
 test-package: roots-package $(DEB) ## lintian, check, setup and the ways to install (root)
 	$(BUN) test --max-concurrency 2 $(PICK_SHORT) ./test/package
 
-test-boot: roots-$(ROOTS) build $(DEB) ## QEMU boots; T=word picks cases (root)
+test-boot: roots-$(ROOTS) $(ZFS_ROOTS) build $(DEB) ## QEMU boots; T=word picks cases (root)
 	$(BUN) test --max-concurrency 2 $(PICK_SHORT) ./test/boot
 
-test-setup: roots-long build $(DEB) ## setup, rotation and unenroll in running guests; long (root)
+test-setup: roots-long roots-zfs build $(DEB) ## setup, rotation and unenroll in running guests; long (root)
 	$(BUN) test --max-concurrency 2 $(PICK) ./test/setup
 
-test-long: roots-long build $(DEB) ## the boots and package tests that are too long for CI (root)
-	$(BUN) test --max-concurrency 2 --test-name-pattern '^long:.*$(value T)' ./test/boot ./test/package
+test-long: roots-long $(if $(T),$(ZFS_ROOTS),roots-zfs) build $(DEB) ## the boots and package tests that are too long for CI (root)
+	$(BUN) test --max-concurrency 2 --test-name-pattern '^long:.*(?:$(value T))' ./test/boot ./test/package
 
 test-arm64: roots-arm64 build deb-arm64 ## the arm64 packages, with a boot in QEMU; long (root)
 	@scripts/setup.sh qemu-system-arm

@@ -2,7 +2,8 @@
 # Prints the layers of a cached Debian root, top first, as overlayfs takes them in lowerdir=.
 # What is missing is built first. Each further argument is a layer of packages, split by commas.
 # A layer that starts with "debs:" is not installed, but left in /var/cache/debs with what it needs.
-# The kind arm64 is a guest whose programs must be able to run here, as through binfmt_misc.
+# The kind arm64 is a guest without layers, whose programs must be able to run here.
+# test/arm64/emulation.ts sees to that.
 # Usage: debian-root.sh peer|guest|arm64 bookworm|trixie [PACKAGES...]
 set -eu
 

@@ -6,9 +6,13 @@ import { Machine } from "../rig/machine";
 import { PROJECT, SHARED } from "../rig/paths";
 import { emulated } from "./emulation";
 
-console.error("Building the arm64 root if it is missing, which takes some minutes.");
 const build = await emulated([`${PROJECT}/scripts/debian-root.sh`, "arm64", "bookworm"]);
-const layers = (await build.text()).trim();
+const startedAt = performance.now();
+const progress = setInterval(() => {
+  const seconds = Math.round((performance.now() - startedAt) / 1000);
+  console.error(`Building the arm64 root, which takes some minutes: ${seconds} s`);
+}, 30_000);
+const layers = (await build.text().finally(() => clearInterval(progress))).trim();
 
 labTest(
   "arm64: a machine with 512 MB boots from a LUKS root, with a confined worker",

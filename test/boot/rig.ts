@@ -10,7 +10,7 @@ export { boot, DEB, Guest, makeDisks, ROOT_CRYPTTAB } from "../rig/guest";
 
 export const PROMPT = "Please unlock disk root";
 
-/** `make test-boot T=zfs` may have to compile ZFS first. */
+/** The limit allows for making the pools, in a boot of their own. */
 export function bootTest(name: string, work: (lab: Lab) => Promise<void>) {
   labTest(name, work, name.includes("zfs") ? 40 : 15);
 }

@@ -268,3 +268,14 @@ for (const [name, spec] of Object.entries(ALGORITHMS)) {
     await run.sees("sent an undecryptable secret: it uses the cipher Camellia-256, which we lack");
   });
 }
+
+for (const curve of ["secp256k1", "brainpoolP384r1"]) {
+  labTest(`enroll takes GnuPG's key on ${curve}, and the client its secret`, async (lab) => {
+    const keys = await lab.keys({ args: QUICK, after: gpgKey(curve, curve) });
+    const host = await lab.client({ keys, up: true });
+    const section = host.unlock(["enroll", "-F", "-"], { input: SECRET }).text();
+    const server = await lab.server({ clients: [section], announce: false });
+    const run = host.unlock(["-c", await server.address(), "--require-signature"]);
+    expect(await run.text()).toBe(SECRET);
+  });
+}

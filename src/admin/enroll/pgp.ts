@@ -26,6 +26,7 @@ export interface PgpKeyWish {
 /** Keys that mandos-keygen has made are used as they are, whatever their kind and size. */
 const LENIENT: PartialConfig = {
   rejectPublicKeyAlgorithms: new Set(),
+  rejectCurves: new Set(),
   minRSABits: 1024,
   preferredCompressionAlgorithm: enums.compression.uncompressed,
 };
