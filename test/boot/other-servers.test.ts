@@ -1,5 +1,6 @@
 /** Machines without Mandos keys: `check`, and then the boot that it spoke of. */
 import type { Lab } from "../rig";
+import { DRACUT_PACKAGES } from "../rig/guest";
 import {
   DATA,
   DATABASE,
@@ -24,7 +25,7 @@ const QUICKLY = "--timeout 3";
 
 async function startDhcp(lab: Lab) {
   const command =
-    "dnsmasq -d --no-ping --no-resolv --dhcp-range=192.0.2.50,192.0.2.60 --host-record=tang.example,192.0.2.7";
+    "dnsmasq -d --no-ping --no-resolv --dhcp-range=192.0.2.50,192.0.2.60 --host-record=tang.example,192.0.2.7 --host-record=other.example,192.0.2.8";
   await (await lab.router()).start(command.split(" ")).sees("started");
 }
 
@@ -131,3 +132,32 @@ bootTest("Tang: the boot works with clevis-initramfs installed too", async (lab)
   const machine = await guest.boot({ disks: await powerOff(lab, guest.host) });
   await machine.reachesRoot();
 });
+
+bootTest(
+  "dracut: Tang by DHCP's name server opens one volume, and luksrku another",
+  async (lab) => {
+    await startDhcp(lab);
+    await luksrkuServer(lab, { data: recordsOf([DATA]) });
+    const server = await tangHost(lab, "192.0.2.8");
+    const tang = await Tang.create(server);
+    await tang.serve(server);
+    const guest = await runningMachine(lab, {
+      suite: "trixie",
+      layers: [DRACUT_PACKAGES],
+      dracut: "--install /etc/crypttab --add systemd-networkd",
+      keys: false,
+      crypttab:
+        "root LABEL=vault none luks,x-initrd.attach\nstore LABEL=data none luks,x-initrd.attach",
+      disks: twoDisks(),
+      settings: `clevis = yes\nluksrku = ${DATABASE}\nretry = 2`,
+      setup: `umask 77; echo ${databaseOf([DATA]).toString("base64")} | base64 -d >${DATABASE}`,
+    });
+    await bindInGuest(server, guest.host, "/dev/vda", "tang", tang.at("http://other.example"));
+    await enrolInLuksrku(guest.host, "/dev/vdb", DATA);
+    const disks = await powerOff(lab, guest.host);
+    const machine = await guest.boot({ disks, append: "ip=dhcp rd.neednet=1" });
+    await machine.reachesRoot();
+    expect(machine.log).toContain("unlocked root with the secret from Tang server 192.0.2.8");
+    expect(machine.log).toContain("unlocked store with the secret from luksrku server");
+  },
+);

@@ -7,6 +7,7 @@ import { decodeText } from "../../base/text";
 import type { NameService, UsableLink } from "../../channel/orders";
 import type { Place } from "../../channel/status";
 import { canonicalAddress, isHost, isIpv6 } from "../../linux/address";
+import { inInitramfs } from "../../linux/initramfs";
 
 /** As in libc. */
 const MAX_SERVERS = 3;
@@ -59,10 +60,20 @@ function nameServer(text: string, links: UsableLink[]): Place[] {
   return address ? [{ address, port: 53, link: link?.index ?? 0 }] : [];
 }
 
+/** Under dracut, systemd-networkd takes a lease, but as a rule nothing writes resolv.conf. */
+function resolverText(): string {
+  const text = textOf("/etc/resolv.conf");
+  if (/^\s*nameserver\s/m.test(text) || !inInitramfs()) return text;
+  const state = textOf("/run/systemd/netif/state");
+  const field = (name: string): string => new RegExp(`^${name}=(.*)`, "m").exec(state)?.[1] ?? "";
+  const servers = field("DNS").replace(/\S+/g, "\nnameserver $&");
+  return `${field("DOMAINS").replace(/^./, "search $&")}\n${text}${servers}`;
+}
+
 function readResolver(links: UsableLink[]): Omit<NameService, "hosts"> {
   const [, domain = ""] = /\.(.*)/.exec(readIfPresent("/proc/sys/kernel/hostname") ?? "") ?? [];
   const resolver = { servers: [] as Place[], search: [domain], dots: 1, usesTcp: false };
-  for (const [keyword, ...values] of textOf("/etc/resolv.conf").split("\n").map(wordsOf)) {
+  for (const [keyword, ...values] of resolverText().split("\n").map(wordsOf)) {
     if (keyword === "nameserver" && resolver.servers.length < MAX_SERVERS)
       resolver.servers.push(...nameServer(values[0] ?? "", links));
     if (keyword === "search" || keyword === "domain") resolver.search = values;
