@@ -8,7 +8,7 @@ import { against, median, megabytes, table } from "./table";
 
 const ROUNDS = 9;
 /** The stock compression, and the time on the console at each of init's break points. */
-export const MEASURED = String.raw`sed -i /COMPRESS/d /etc/initramfs-tools/conf.d/test
+const MEASURED = String.raw`sed -i /COMPRESS/d /etc/initramfs-tools/conf.d/test
   sed -i 's|^maybe_break \(.*\)|read -r up _ </proc/uptime; echo "AT \1 $up"; &|' /usr/share/initramfs-tools/init`;
 /** Each ends at a break point, and the last one in the real root. */
 const STAGES = {
@@ -19,7 +19,7 @@ const STAGES = {
   root: "Stopping, switching root",
 };
 
-export async function stagesOf(machine: Machine) {
+async function stagesOf(machine: Machine) {
   const root = await machine.reachesRoot();
   const ends = Object.keys(STAGES).map((name) =>
     Number(new RegExp(`AT ${name} ([\\d.]+)`).exec(machine.log)?.[1] ?? root),

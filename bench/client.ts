@@ -47,7 +47,7 @@ function pss(pid: number): number {
   }
 }
 
-export async function peakMemory(host: Host, command: string[]) {
+async function peakMemory(host: Host, command: string[]) {
   const run = host.start(command);
   // Debian's client starts gpg as an orphan, which the host's first process adopts.
   const orphans = () => childrenOf(host.init.pid).slice(1);

@@ -23,7 +23,7 @@ const CLIENT_ONLY: string[] = ["cli", "admin", "agent", "supervisor", "channel"]
 const WITHOUT_IO = /^(node:crypto|(@noble|node-forge)\/.*|(tls\/.*|base\/(errors|text))\.ts)$/;
 /** What parses bytes from the network. Enrolment opens only blobs that it has made itself. */
 const PARSER =
-  /^(dns-packet|multicast-dns|node:(net|dgram|tls|dns|https?)|tls\/(server|client|psk-client|connection)\.ts|openpgp\/decrypt\.ts)$/;
+  /^(dns-packet|multicast-dns|node:(net|dgram|tls|dns|https?)|tls\/(server|client|client-role|psk-client|connection)\.ts|openpgp\/decrypt\.ts)$/;
 const MAY_PARSE: string[] = ["worker", "server", "tls", "openpgp", "admin/enroll/secret.ts"];
 /** The transpiler does not list what is imported for its types alone. */
 const TYPE_IMPORT = /^(?:import|export)\b[^;"'=()]*\bfrom\s*["']([^"'\n]+)["']/gm;

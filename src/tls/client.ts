@@ -1,7 +1,7 @@
 /** The TLS client role, which the Mandos *server* plays. It shows no certificate of its own. */
 import { randomBytes } from "node:crypto";
 import { TlsError } from "./alert";
-import { Connection } from "./connection";
+import { ClientRole } from "./client-role";
 import { readUint16 } from "./extensions";
 import { type Group, type KeyShare, withPeerKey } from "./groups";
 import {
@@ -26,7 +26,6 @@ import { Content } from "./records";
 import {
   checkCertificateRequest,
   checkEncryptedExtensions,
-  checkTicket,
   type Reply,
   readCertificate,
   readHello,
@@ -67,7 +66,7 @@ function sharesFor(groups: Group[]): Offer["shares"] {
   return new Map(groups.map((group: Group): [number, KeyShare] => [group.id, group.generate()]));
 }
 
-export class TlsClient extends Connection {
+export class TlsClient extends ClientRole {
   readonly #policy: Policy;
   readonly #random: Buffer = randomBytes(32);
   #transcript: Buffer[] = [];
@@ -93,14 +92,6 @@ export class TlsClient extends Connection {
     return this.#state.awaits === "Data" ? this.#state.spki : undefined;
   }
 
-  protected get greeted(): boolean {
-    return true;
-  }
-
-  protected get peerMayLackKeys(): boolean {
-    return false;
-  }
-
   protected handshake(message: Message): void {
     const state = this.#state;
     if (state.awaits === "ServerHello") this.#state = this.#hello(state, message);
@@ -108,12 +99,6 @@ export class TlsClient extends Connection {
     else if (state.awaits === "Certificate") this.#state = this.#certificate(state, message);
     else if (state.awaits === "CertificateVerify") this.#state = this.#signature(state, message);
     else if (state.awaits === "Finished") this.#state = this.#finished(state, message);
-  }
-
-  /** §4.6.1: we never resume, so a ticket is checked and dropped. */
-  protected override afterHandshake(message: Message): void {
-    if (message.kind === Kind.newSessionTicket) checkTicket(message.body);
-    else super.afterHandshake(message);
   }
 
   #send(message: Buffer): void {

@@ -1,7 +1,7 @@
 /** The TLS client role with an external pre-shared key, as a luksrku server expects it. */
 import { randomBytes } from "node:crypto";
 import { TlsError } from "./alert";
-import { Connection } from "./connection";
+import { ClientRole } from "./client-role";
 import { checkExtensions, readUint16 } from "./extensions";
 import { type KeyShare, withPeerKey, X25519 } from "./groups";
 import {
@@ -20,7 +20,7 @@ import {
   TLS13,
 } from "./messages";
 import { Content } from "./records";
-import { checkTicket, readHello } from "./replies";
+import { readHello } from "./replies";
 import { binderOf, checkFinished, type HandshakeSecrets, handshakeSecrets } from "./schedule";
 import { CHACHA20 } from "./suites";
 import { Reader, uint, vector } from "./wire";
@@ -59,7 +59,7 @@ function helloWith({ identity, key }: Psk, { publicKey }: KeyShare, random: Buff
   return Buffer.concat([hello.subarray(0, -binder.length), binder]);
 }
 
-export class PskClient extends Connection {
+export class PskClient extends ClientRole {
   readonly #key: Buffer;
   readonly #share: KeyShare;
   readonly #transcript: Buffer[];
@@ -79,24 +79,11 @@ export class PskClient extends Connection {
     return this.#state.awaits === "Data";
   }
 
-  protected get greeted(): boolean {
-    return true;
-  }
-
-  protected get peerMayLackKeys(): boolean {
-    return false;
-  }
-
   protected handshake(message: Message): void {
     const state = this.#state;
     if (!("secrets" in state)) this.#state = this.#hello(message);
     else if (state.awaits === "Finished") this.#state = this.#finished(state.secrets, message);
     else this.#state = this.#extensions(state.secrets, message);
-  }
-
-  protected override afterHandshake(message: Message): void {
-    if (message.kind === Kind.newSessionTicket) checkTicket(message.body);
-    else super.afterHandshake(message);
   }
 
   /** §4.1.3 and §4.2.11. */
